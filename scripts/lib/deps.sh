@@ -1,0 +1,170 @@
+# shellcheck shell=bash
+# Gets the programs and guest kernels that the scripts need, without root and
+# without changing the host's packages: they are unpacked into a cache.
+#
+#   bin/COMMAND           a wrapper; this folder is put on PATH
+#   programs/COMMAND      a link to the real program, for copying into a guest
+#   packages/PACKAGE/     the package and those of its dependencies that the host lacks
+#   kernels/SERIES/       vmlinuz, release, and modules/ uncompressed
+#
+# Everything is made in a scratch folder and renamed into place, so a fetch
+# that is interrupted leaves nothing half made.
+
+PAGEPRESS_CACHE=$(realpath -m "${PAGEPRESS_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/pagepress}")
+export PAGEPRESS_CACHE
+export PATH="$PAGEPRESS_CACHE/bin:$PATH"
+
+# need COMMAND PACKAGE: makes COMMAND runnable, preferring the host's own.
+need() {
+    command -v "$1" >/dev/null || in_cache fetch_program "$1" "$2"
+}
+
+# Everything that boots one guest, on the distribution's cloud kernel.
+need_guest() {
+    need qemu-system-x86_64 qemu-system-x86
+    need sqlite3 sqlite3
+    # A host's own busybox may lack applets.
+    [[ -x $PAGEPRESS_CACHE/bin/busybox ]] || in_cache fetch_program busybox busybox-static
+    if grep -qiE '^ID(_LIKE)?=.*ubuntu' /etc/os-release; then
+        need_kernel linux-image-virtual
+    else
+        need_kernel linux-image-cloud-amd64
+    fi
+}
+
+# The further kernels that the tests cover. Debian 12 has 6.12 beside 6.1.
+need_test_kernels() {
+    if grep -qx VERSION_CODENAME=bookworm /etc/os-release; then
+        need_kernel linux-image-6.12-cloud-amd64
+    fi
+}
+
+# need_kernel METAPACKAGE: unpacks the kernel that METAPACKAGE depends on.
+need_kernel() {
+    [[ -e $PAGEPRESS_CACHE/kernels/.$1 ]] && return
+    need xz xz-utils
+    need zstd zstd
+    in_cache fetch_kernel "$1"
+}
+
+# in_cache FUNCTION ARGS...: runs a fetch under the cache's lock, in an empty
+# scratch folder, with package lists at hand.
+in_cache() (
+    set -euo pipefail
+    if ! command -v apt-get >/dev/null; then
+        echo "$2 is missing, and fetching it needs Debian's or Ubuntu's apt-get" >&2
+        exit 1
+    fi
+    mkdir -p "$PAGEPRESS_CACHE"/{bin,programs,packages,kernels,apt/lists/partial}
+    cd "$PAGEPRESS_CACHE"
+    exec 9>lock
+    flock 9
+    rm -rf scratch
+    mkdir scratch
+    cd scratch
+    echo "Fetching $2 into $PAGEPRESS_CACHE" >&2
+    update_lists
+    "$@"
+    rm -rf "$PAGEPRESS_CACHE/scratch"
+)
+
+private_apt() {
+    apt-get -c "$PAGEPRESS_CACHE/apt/conf" "$@"
+}
+
+# Mirrors drop superseded packages, so lists are trusted for an hour only.
+update_lists() {
+    local apt=$PAGEPRESS_CACHE/apt
+    [[ -e $apt/updated && $(find "$apt/updated" -mmin -60) ]] && return
+    cat >"$apt/conf" <<CONF
+Dir::State::Lists "$apt/lists";
+Dir::Cache "$apt";
+Debug::NoLocking "true";
+APT::Sandbox::User "$(id -un)";
+Acquire::Languages "none";
+#clear APT::Update::Pre-Invoke;
+#clear APT::Update::Post-Invoke;
+#clear APT::Update::Post-Invoke-Success;
+CONF
+    if private_apt -qq update; then
+        touch "$apt/updated"
+    else
+        echo "Some package lists could not be fetched; going on with the rest" >&2
+    fi
+}
+
+# missing_packages PACKAGE [APT OPTIONS...]: what an install would add. Only simulated.
+missing_packages() {
+    LC_ALL=C private_apt --simulate --no-install-recommends install "$@" |
+        awk '$1 == "Inst" { print $2 }'
+}
+
+# unpack PACKAGE...: downloads the packages and unpacks them into ./root.
+unpack() {
+    local deb
+    private_apt -qq download "$@"
+    for deb in ./*.deb; do
+        dpkg -x "$deb" root
+    done
+}
+
+fetch_program() {
+    local command=$1 package=$2 root=$PAGEPRESS_CACHE/packages/$2 missing program
+    if [[ ! -d $root ]]; then
+        missing=$(missing_packages "$package")
+        # shellcheck disable=SC2086 # one package a word
+        unpack ${missing:-$package}
+        mv root "$root"
+    fi
+    for program in "$root"/{usr/bin,bin,usr/sbin,sbin}/"$command"; do
+        [[ -x $program ]] || continue
+        ln -sfn "$program" "$PAGEPRESS_CACHE/programs/$command"
+        print_wrapper "$root" "$program" >wrapper
+        chmod +x wrapper
+        mv wrapper "$PAGEPRESS_CACHE/bin/$command"
+        return
+    done
+    echo "The package $package has no program named $command" >&2
+    return 1
+}
+
+# print_wrapper ROOT PROGRAM: prints a script that runs PROGRAM with its files under ROOT.
+print_wrapper() {
+    local root=$1 program=$2 arch dir flags=()
+    arch=$(uname -m)-linux-gnu
+    echo '#!/bin/bash'
+    printf 'export LD_LIBRARY_PATH=%q\n' "$root/usr/lib/$arch:$root/lib/$arch:$root/usr/lib"
+    case ${program##*/} in
+    qemu-system-*)
+        printf 'export QEMU_MODULE_DIR=%q\n' "$root/usr/lib/$arch/qemu"
+        for dir in "$root"/usr/share/{qemu,seabios}; do
+            flags+=(-L "$dir")
+        done
+        ;;
+    ruby*)
+        for dir in "$root"/usr/lib/{,"$arch"/}ruby/{[0-9]*,vendor_ruby}; do
+            flags+=(-I "$dir")
+        done
+        ;;
+    esac
+    echo "exec$(printf ' %q' "$program" "${flags[@]}") \"\$@\""
+}
+
+fetch_kernel() {
+    local meta=$1 kernels=$PAGEPRESS_CACHE/kernels packages modules series
+    # Resolved as if nothing were installed, since the host may run this very kernel.
+    packages=$(missing_packages "$meta" -o Dir::State::status=/dev/null |
+        grep -E '^linux-(image|binary|modules)-')
+    # shellcheck disable=SC2086 # one package a word
+    unpack $packages
+    modules=$(find root -type d -regex '.*/lib/modules/[^/]*' -print -quit)
+    series=$(grep -oE '^[0-9]+\.[0-9]+' <<<"${modules##*/}")
+    mkdir kernel
+    mv "$(find root -type f -name 'vmlinuz*' -print -quit)" kernel/vmlinuz
+    mv "$modules" kernel/modules
+    echo "${modules##*/}" >kernel/release
+    find kernel -name '*.ko.xz' -exec xz -d {} +
+    find kernel -name '*.ko.zst' -exec zstd -dq --rm {} +
+    [[ -d $kernels/$series ]] || mv kernel "$kernels/$series"
+    ln -sfn "$series" "$kernels/.$meta"
+}
