@@ -1,0 +1,145 @@
+//! The loads that the client puts on a back end. Page N of the corpus lives in slot N.
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use fastrand::Rng;
+use pagepress_protocol::PAGE_SIZE;
+use pagepress_tests::client::{self, Op, Options, Queue};
+
+/// Requests in flight while storing and loading.
+pub const DEPTH: usize = 32;
+
+/// A stock guest discards its swap a cluster at a time.
+const CLUSTER_BYTES: u64 = 2 << 20;
+
+/// How the client learns that a request has finished.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Wait {
+    /// On the completion eventfd, as a stock guest takes interrupts.
+    Sleep,
+    Poll,
+}
+
+/// One queue, and the pages that are to pass through it.
+pub struct Driver<'a> {
+    queue: Queue,
+    pages: &'a [[u8; PAGE_SIZE]],
+}
+
+impl<'a> Driver<'a> {
+    pub fn connect(socket: &Path, wait: Wait, corpus: &'a [u8]) -> Result<Self> {
+        let options = Options {
+            queues: 1,
+            depth: DEPTH,
+            buffer_bytes: PAGE_SIZE,
+            poll: wait == Wait::Poll,
+        };
+        let queue = client::connect_with(socket, options)?
+            .pop()
+            .context("no queue")?;
+        Ok(Self {
+            queue,
+            pages: corpus.as_chunks().0,
+        })
+    }
+
+    /// Writes every page, in the order of their slots, as swap allocates them.
+    pub fn store(&mut self) -> Result<Duration> {
+        let pages = self.pages;
+        let prepare = |slot: usize, buffer: &mut [u8]| {
+            buffer.copy_from_slice(&pages[slot]);
+            Op::Write {
+                offset: offset(slot),
+                len: PAGE_SIZE,
+            }
+        };
+        self.pipeline(prepare, |_, _| ())
+    }
+
+    /// Reads every page in random order, and checks them once the clock has stopped.
+    pub fn load(&mut self, seed: u64) -> Result<Duration> {
+        let slots = self.shuffled(seed);
+        // Not zeroes, which the kernel would hand out only when the clock runs.
+        let mut copies = vec![[0xEE; PAGE_SIZE]; slots.len()];
+        let time = self.pipeline(
+            |request, _| read(slots[request]),
+            |request, buffer| copies[request].copy_from_slice(buffer),
+        )?;
+        for (&slot, copy) in slots.iter().zip(&copies) {
+            check(self.pages, slot, copy)?;
+        }
+        Ok(time)
+    }
+
+    /// Reads `count` random pages, one at a time, and gives the microseconds that each took.
+    pub fn faults(&mut self, seed: u64, count: usize) -> Result<Vec<f64>> {
+        let mut micros = Vec::with_capacity(count);
+        for &slot in self.shuffled(seed).iter().cycle().take(count) {
+            let start = Instant::now();
+            self.queue.submit(0, read(slot));
+            self.queue.complete(1)?;
+            micros.push(start.elapsed().as_secs_f64() * 1e6);
+            check(self.pages, slot, self.queue.buffer(0))?;
+        }
+        Ok(micros)
+    }
+
+    /// Discards every page.
+    pub fn discard(&mut self) -> Result<()> {
+        let end = offset(self.pages.len());
+        (0..end)
+            .step_by(CLUSTER_BYTES as usize)
+            .try_for_each(|start| self.queue.discard(start, CLUSTER_BYTES.min(end - start)))
+    }
+
+    fn shuffled(&self, seed: u64) -> Vec<usize> {
+        let mut slots: Vec<_> = (0..self.pages.len()).collect();
+        Rng::with_seed(seed).shuffle(&mut slots);
+        slots
+    }
+
+    /// Times one request for each page, refilling the queue as they finish.
+    /// Both closures get the request's number and its buffer.
+    fn pipeline(
+        &mut self,
+        mut prepare: impl FnMut(usize, &mut [u8]) -> Op,
+        mut finish: impl FnMut(usize, &[u8]),
+    ) -> Result<Duration> {
+        let mut requests = 0..self.pages.len();
+        let mut unfinished = requests.len();
+        let mut request_in = [0; DEPTH];
+        let mut free: Vec<_> = (0..DEPTH).collect();
+        let start = Instant::now();
+        while unfinished > 0 {
+            for (buffer, request) in free.drain(..).zip(&mut requests) {
+                let op = prepare(request, self.queue.buffer(buffer));
+                self.queue.submit(buffer, op);
+                request_in[buffer] = request;
+            }
+            free.extend(self.queue.complete(1)?);
+            for &buffer in &free {
+                finish(request_in[buffer], self.queue.buffer(buffer));
+            }
+            unfinished -= free.len();
+        }
+        Ok(start.elapsed())
+    }
+}
+
+fn offset(slot: usize) -> u64 {
+    (slot * PAGE_SIZE) as u64
+}
+
+fn read(slot: usize) -> Op {
+    Op::Read {
+        offset: offset(slot),
+        len: PAGE_SIZE,
+    }
+}
+
+fn check(pages: &[[u8; PAGE_SIZE]], slot: usize, bytes: &[u8]) -> Result<()> {
+    ensure!(pages[slot] == bytes, "slot {slot} was read back wrong");
+    Ok(())
+}

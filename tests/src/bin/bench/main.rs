@@ -1,0 +1,94 @@
+//! The benchmarks. Each section prints Markdown; progress goes to stderr.
+
+mod drive;
+mod idle;
+mod memory;
+mod peer;
+mod report;
+mod speed;
+mod stats;
+
+use anyhow::Result;
+use clap::{Parser, ValueEnum, value_parser};
+use pagepress_tests::capture;
+use pagepress_tests::daemon::Daemon;
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Section {
+    /// Fault latency and throughput, against qemu-storage-daemon on tmpfs
+    Speed,
+    /// Host RAM under a small cap, after a discard, and for an empty device
+    Memory,
+    /// CPU use with a client that is connected and quiet
+    Idle,
+}
+
+/// Measures pagepress on pages captured from real programs.
+#[derive(Parser)]
+struct Args {
+    /// What to measure [default: all]
+    #[arg(value_name = "SECTION")]
+    sections: Vec<Section>,
+    /// MiB of real pages to store
+    #[arg(long, default_value_t = 144, value_parser = value_parser!(u16).range(1..))]
+    mib: u16,
+    /// Rounds of the speed section
+    #[arg(long, default_value_t = 5, value_parser = value_parser!(u32).range(1..))]
+    rounds: u32,
+    /// Faults timed in a round, for each back end and way of waiting
+    #[arg(long, default_value_t = 10_000, value_parser = value_parser!(u32).range(1..))]
+    faults: u32,
+    /// Leave qemu-storage-daemon out
+    #[arg(long)]
+    no_peer: bool,
+    /// More flags for `pagepress serve`
+    #[arg(last = true, value_name = "FLAG")]
+    flags: Vec<String>,
+}
+
+impl Args {
+    fn corpus(&self) -> Result<Vec<u8>> {
+        capture::mixed(self.mib.into())
+    }
+
+    /// Whether the user has chosen `flag`, as `--flag value` or `--flag=value`.
+    fn sets(&self, flag: &str) -> bool {
+        self.flags
+            .iter()
+            .any(|given| given.split('=').next() == Some(flag))
+    }
+
+    /// Starts pagepress with the user's flags and, unless among them, `flag`.
+    fn daemon(&self, flag: &str, value: &str) -> Result<Daemon> {
+        let mut flags: Vec<_> = self.flags.iter().map(String::as_str).collect();
+        if !self.sets(flag) {
+            flags.extend([flag, value]);
+        }
+        Daemon::spawn(&flags)
+    }
+
+    /// Starts pagepress with a pool that holds the corpus even uncompressed.
+    fn roomy_daemon(&self) -> Result<Daemon> {
+        self.daemon("--pool-max", &format!("{}M", 1024 + u32::from(self.mib)))
+    }
+}
+
+fn main() -> Result<()> {
+    let args = Args::parse();
+    let sections = match args.sections.as_slice() {
+        [] => Section::value_variants(),
+        chosen => chosen,
+    };
+    println!("Hardware: {}", report::hardware()?);
+    if !args.flags.is_empty() {
+        println!("\nExtra flags: `{}`", args.flags.join(" "));
+    }
+    for section in sections {
+        match section {
+            Section::Speed => speed::run(&args)?,
+            Section::Memory => memory::run(&args)?,
+            Section::Idle => idle::run(&args)?,
+        }
+    }
+    Ok(())
+}
