@@ -1,7 +1,13 @@
 //! What the black-box tests, the demo and the benchmarks share.
 
+pub mod capture;
 pub mod client;
 pub mod daemon;
+pub mod demo;
+pub mod faulty_disk;
+pub mod guest;
 pub mod metrics;
+pub mod model;
 pub mod pages;
+pub mod raw;
 pub mod wait;

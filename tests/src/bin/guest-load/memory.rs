@@ -1,0 +1,82 @@
+//! A run of pages, and the generation that each should hold.
+
+use anyhow::{Result, bail};
+
+use crate::page::{Key, Page};
+
+pub struct Memory {
+    pages: Vec<Page>,
+    keys: Vec<Key>,
+}
+
+impl Memory {
+    pub fn new(seed: u64, indices: std::ops::Range<usize>) -> Self {
+        let keys: Vec<_> = indices
+            .map(|index| Key {
+                seed,
+                index,
+                generation: 0,
+            })
+            .collect();
+        let mut pages = Vec::with_capacity(keys.len());
+        let mut page = Page::ZERO;
+        for &key in &keys {
+            page.fill(key);
+            pages.push(page.clone());
+        }
+        Self { pages, keys }
+    }
+
+    /// Checks every page, and moves a random half of them on to `generation`, if one is given.
+    pub fn pass(&mut self, generation: Option<u64>) -> Result<()> {
+        let mut expected = Page::ZERO;
+        for (page, key) in self.pages.iter_mut().zip(&mut self.keys) {
+            expected.fill(*key);
+            if *page != expected {
+                let wrong = page
+                    .0
+                    .iter()
+                    .zip(expected.0)
+                    .filter(|(a, b)| *a != b)
+                    .count();
+                let zero = if *page == Page::ZERO {
+                    ", and is all zero"
+                } else {
+                    ""
+                };
+                bail!("the page of {key:?} has {wrong} wrong words{zero}");
+            }
+            if let Some(generation) = generation {
+                let next = Key { generation, ..*key };
+                if next.rng().fork().bool() {
+                    page.fill(next);
+                    *key = next;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_flipped_bit_is_found() {
+        let mut memory = Memory::new(1, 0..64);
+        memory.pass(Some(1)).unwrap();
+        memory.pass(None).unwrap();
+        memory.pages[40].0[511] ^= 1;
+        assert!(memory.pass(None).is_err());
+    }
+
+    #[test]
+    fn pages_of_an_earlier_generation_are_found() {
+        let mut memory = Memory::new(1, 0..64);
+        let old = memory.pages.clone();
+        memory.pass(Some(1)).unwrap();
+        memory.pages = old;
+        assert!(memory.pass(None).is_err());
+    }
+}

@@ -1,0 +1,64 @@
+//! The choice between KVM and emulation.
+
+use std::fs::{self, File};
+use std::sync::Mutex;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::{Builder, cache};
+
+/// Several times what a boot takes even when emulated.
+const TRIAL_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Accel {
+    Kvm,
+    /// Emulation. Times measured under it must be labelled so.
+    Tcg,
+}
+
+impl Accel {
+    /// KVM if a guest really boots under it: `/dev/kvm` can open and still hang
+    /// one. The verdict is kept until the host reboots.
+    pub fn detect() -> Result<Self> {
+        static ONE_TRIAL: Mutex<()> = Mutex::new(());
+
+        if File::options()
+            .read(true)
+            .write(true)
+            .open("/dev/kvm")
+            .is_err()
+        {
+            return Ok(Self::Tcg);
+        }
+        let _guard = ONE_TRIAL.lock();
+        let path = cache::dir()?.join("accel");
+        let boot_id = fs::read_to_string("/proc/sys/kernel/random/boot_id")?;
+        let verdict = |accel: Self| format!("{accel:?} {boot_id}");
+        let kept = fs::read_to_string(&path).unwrap_or_default();
+        if let Some(accel) = [Self::Kvm, Self::Tcg]
+            .into_iter()
+            .find(|&a| verdict(a) == kept)
+        {
+            return Ok(accel);
+        }
+        let trial = |accel| Builder::default().accel(accel).vcpus(2);
+        let accel = if trial(Self::Kvm).timeout(TRIAL_TIMEOUT).boot().is_ok() {
+            Self::Kvm
+        } else {
+            // KVM is only to blame if the same guest boots without it.
+            trial(Self::Tcg).boot()?;
+            Self::Tcg
+        };
+        fs::write(path, verdict(accel))?;
+        Ok(accel)
+    }
+
+    pub(super) fn qemu_args(self) -> &'static [&'static str] {
+        match self {
+            Self::Kvm => &["-accel", "kvm", "-cpu", "host"],
+            Self::Tcg => &["-accel", "tcg,tb-size=256"],
+        }
+    }
+}

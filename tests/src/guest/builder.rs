@@ -1,0 +1,196 @@
+//! What a guest is made of, and the QEMU command line for it.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::Result;
+use tempfile::TempDir;
+
+use super::initramfs::Initramfs;
+use super::{Accel, Guest, Kernel, Qemu, cache};
+use crate::daemon;
+
+/// The timer check fails spuriously on a busy host, and the self-tests slow an emulated boot.
+const KERNEL_ARGS: &str = "console=ttyS0 loglevel=7 no_timer_check cryptomgr.notests";
+
+/// By default: the oldest kernel, 128 MiB, one vCPU, busybox and `guest-load`, and no disk.
+#[derive(Clone, Debug)]
+pub struct Builder {
+    kernel: Option<Kernel>,
+    accel: Option<Accel>,
+    ram_mib: u64,
+    ram_backend: String,
+    vcpus: usize,
+    socket: Option<PathBuf>,
+    qemu_args: Vec<String>,
+    kernel_args: String,
+    modules: Vec<String>,
+    programs: Vec<String>,
+    files: Vec<(PathBuf, Vec<u8>)>,
+    timeout: Duration,
+}
+
+impl Default for Builder {
+    fn default() -> Self {
+        Self {
+            kernel: None,
+            accel: None,
+            ram_mib: 128,
+            ram_backend: "memory-backend-memfd,share=on".into(),
+            vcpus: 1,
+            socket: None,
+            qemu_args: Vec::new(),
+            kernel_args: KERNEL_ARGS.into(),
+            modules: vec!["virtio_pci".into(), "virtio_blk".into()],
+            programs: vec!["busybox".into()],
+            files: Vec::new(),
+            timeout: Duration::from_secs(300),
+        }
+    }
+}
+
+impl Builder {
+    pub fn kernel(mut self, kernel: &Kernel) -> Self {
+        self.kernel = Some(kernel.clone());
+        self
+    }
+
+    pub fn accel(mut self, accel: Accel) -> Self {
+        self.accel = Some(accel);
+        self
+    }
+
+    pub fn ram_mib(mut self, mib: u64) -> Self {
+        self.ram_mib = mib;
+        self
+    }
+
+    /// The QEMU object behind guest RAM, without its `id` and `size`.
+    pub fn ram_backend(mut self, object: &str) -> Self {
+        self.ram_backend = object.into();
+        self
+    }
+
+    pub fn vcpus(mut self, vcpus: usize) -> Self {
+        self.vcpus = vcpus;
+        self
+    }
+
+    /// Attaches the vhost-user-blk back end that listens on `socket`.
+    pub fn socket(mut self, socket: &Path) -> Self {
+        self.socket = Some(socket.into());
+        self
+    }
+
+    pub fn qemu_args(mut self, args: &[&str]) -> Self {
+        self.qemu_args
+            .extend(args.iter().map(|&arg| arg.to_owned()));
+        self
+    }
+
+    pub fn kernel_args(mut self, args: &str) -> Self {
+        self.kernel_args = format!("{} {args}", self.kernel_args);
+        self
+    }
+
+    /// The kernel's own modules to load at boot, in order, in place of `virtio_pci` and
+    /// `virtio_blk`. Those two are in the guest's `/modules` whether loaded or not.
+    pub fn modules(mut self, names: &[&str]) -> Self {
+        self.modules = names.iter().map(|&name| name.to_owned()).collect();
+        self
+    }
+
+    /// Puts a program from the cache or `PATH` in the guest's `/bin`, with its libraries.
+    pub fn program(mut self, name: &str) -> Self {
+        self.programs.push(name.into());
+        self
+    }
+
+    /// Puts an executable file in the guest.
+    pub fn file(mut self, path: &str, contents: impl Into<Vec<u8>>) -> Self {
+        self.files.push((path.into(), contents.into()));
+        self
+    }
+
+    /// The limit on each boot and each command.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// Starts the guest and waits until it takes commands.
+    pub fn boot(&self) -> Result<Guest> {
+        Guest::boot(self.launch()?, self.timeout)
+    }
+
+    /// Starts QEMU paused, for a guest that is not expected to come up.
+    pub fn launch(&self) -> Result<Qemu> {
+        let kernel = self.kernel.clone().map_or_else(Kernel::oldest, Ok)?;
+        let dir = TempDir::with_prefix("pagepress-guest-")?;
+        self.initramfs(&kernel)?
+            .write(&dir.path().join("initramfs"))?;
+        Qemu::spawn(self.command(&kernel, dir.path())?, dir)
+    }
+
+    fn initramfs(&self, kernel: &Kernel) -> Result<Initramfs> {
+        let mut root = Initramfs::default();
+        root.file("/init", include_bytes!("init.sh").into());
+        root.program("guest-load", &daemon::built("guest-load")?)?;
+        for name in &self.programs {
+            root.program(name, &cache::program(name)?)?;
+        }
+        for module in kernel.module_files(&Self::default().modules)? {
+            root.copy_into("/modules", &module)?;
+        }
+        let mut load = String::new();
+        for module in kernel.module_files(&self.modules)? {
+            load += &format!("{}\n", root.copy_into("/modules", &module)?.display());
+        }
+        root.file("/modules/load", load.into());
+        for (path, contents) in &self.files {
+            root.file(path, contents.clone());
+        }
+        Ok(root)
+    }
+
+    fn command(&self, kernel: &Kernel, dir: &Path) -> Result<Command> {
+        let ram = format!("{}M", self.ram_mib);
+        let mut qemu = cache::command("qemu-system-x86_64")?;
+        qemu.args(["-nodefaults", "-no-user-config", "-display", "none"]);
+        qemu.args(self.accel.map_or_else(Accel::detect, Ok)?.qemu_args());
+        qemu.args(["-smp", &self.vcpus.to_string(), "-m", &ram]);
+        qemu.args([
+            "-object",
+            &format!("{},id=ram,size={ram}", self.ram_backend),
+        ]);
+        qemu.args(["-machine", "q35,sata=off,memory-backend=ram"]);
+        qemu.arg("-kernel").arg(kernel.image());
+        qemu.arg("-initrd").arg(dir.join("initramfs"));
+        qemu.args(["-append", &self.kernel_args]);
+        if let Some(socket) = &self.socket {
+            let path = socket.display();
+            qemu.args([
+                "-chardev",
+                &format!("socket,id=swap,path={path},{}", reconnect()?),
+            ]);
+            qemu.args(["-device", "vhost-user-blk-pci,chardev=swap"]);
+        }
+        qemu.args(&self.qemu_args);
+        Ok(qemu)
+    }
+}
+
+/// QEMU 9.2 brought `reconnect-ms`, and later releases know only that.
+fn reconnect() -> Result<&'static str> {
+    let help = cache::command("qemu-system-x86_64")?
+        .arg("-help")
+        .output()?;
+    Ok(
+        if String::from_utf8_lossy(&help.stdout).contains("reconnect-ms") {
+            "reconnect-ms=1000"
+        } else {
+            "reconnect=1"
+        },
+    )
+}

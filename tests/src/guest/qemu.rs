@@ -1,0 +1,92 @@
+//! A QEMU process, its logs and its sockets.
+
+use std::fs::{self, File};
+use std::os::unix::net::UnixStream;
+use std::process::{Child, Command, Stdio};
+
+use anyhow::{Context, Result};
+use tempfile::TempDir;
+
+use super::qmp::Qmp;
+use super::shell::Shell;
+use crate::wait;
+
+/// Killed and cleared away on drop.
+pub struct Qemu {
+    child: Child,
+    dir: TempDir,
+}
+
+impl Qemu {
+    /// The guest starts paused, so that none of its output is sent before we listen.
+    pub(super) fn spawn(mut command: Command, dir: TempDir) -> Result<Self> {
+        let at = dir.path().display();
+        command.args(["-S", "-serial", &format!("file:{at}/kernel.log")]);
+        command.args(["-serial", &format!("unix:{at}/shell,server=on,wait=off")]);
+        command.args(["-qmp", &format!("unix:{at}/qmp,server=on,wait=off")]);
+        let log = File::create(dir.path().join("qemu.log"))?;
+        command
+            .stdin(Stdio::null())
+            .stdout(log.try_clone()?)
+            .stderr(log);
+        let child = command.spawn().context("starting QEMU")?;
+        Ok(Self { child, dir })
+    }
+
+    /// QEMU serves one such client at a time.
+    pub fn connect_qmp(&mut self) -> Result<Qmp> {
+        Qmp::new(self.connect("qmp")?).with_context(|| self.logs())
+    }
+
+    pub(super) fn connect_shell(&mut self) -> Result<Shell> {
+        Shell::new(self.connect("shell")?)
+    }
+
+    fn connect(&mut self, name: &str) -> Result<UnixStream> {
+        let path = self.dir.path().join(name);
+        let mut stream = None;
+        wait::until("QEMU to listen", 60, || {
+            stream = UnixStream::connect(&path).ok();
+            stream.is_some() || !matches!(self.child.try_wait(), Ok(None))
+        })?;
+        stream.with_context(|| format!("QEMU exited: {}", self.log()))
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// What QEMU itself has printed.
+    pub fn log(&self) -> String {
+        self.read("qemu.log")
+    }
+
+    /// The guest's console, over all its boots.
+    pub fn kernel_log(&self) -> String {
+        self.read("kernel.log")
+    }
+
+    /// QEMU's log and the end of the kernel's, to explain a failure.
+    pub(super) fn logs(&self) -> String {
+        let kernel = self.kernel_log();
+        let lines: Vec<_> = kernel.lines().collect();
+        let tail = lines[lines.len().saturating_sub(80)..].join("\n");
+        format!("--- QEMU log ---\n{}--- kernel log ---\n{tail}", self.log())
+    }
+
+    fn read(&self, name: &str) -> String {
+        let bytes = fs::read(self.dir.path().join(name)).unwrap_or_default();
+        String::from_utf8_lossy(&bytes).into_owned()
+    }
+}
+
+impl Drop for Qemu {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("{}", self.logs());
+        }
+        // Both fail only if the process is gone already.
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
