@@ -1,0 +1,77 @@
+//! The commands and their flags.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand};
+
+use super::values;
+use crate::codec::Codec;
+use crate::store::ByteCount;
+
+/// Compressed memory for virtual machines, kept on the host
+#[derive(Parser)]
+#[command(name = "pagepress", version)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Serve one VM's swap device on a vhost-user socket
+    #[command(after_help = "Sizes take K, M, G, T, MiB and so on, in powers of 1024.")]
+    Serve(ServeArgs),
+}
+
+#[derive(Args)]
+pub struct ServeArgs {
+    /// The vhost-user socket; a stale one is replaced, a live one refused
+    #[arg(long, value_name = "PATH")]
+    pub socket_path: PathBuf,
+
+    /// The vm label in metrics and logs [default: the socket's name]
+    #[arg(long, value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    pub name: Option<String>,
+
+    /// The swap capacity that the guest sees [default: the existing state's, or 4G]
+    #[arg(long, value_parser = values::capacity)]
+    pub size: Option<ByteCount>,
+
+    /// The cap on host RAM for zones: a size, or a percentage of host RAM
+    #[arg(long, value_name = "SIZE", default_value = "20%", value_parser = values::pool_max)]
+    pub pool_max: ByteCount,
+
+    /// The RAM-backed state, created if missing [default: a folder in /dev/shm]
+    #[arg(long, value_name = "DIR")]
+    pub state_dir: Option<PathBuf>,
+
+    /// A file or block device for the coldest pages [default: a file in ~/.local/state/pagepress]
+    #[arg(long, value_name = "PATH")]
+    pub spill: Option<PathBuf>,
+
+    /// Use the spill even if it holds something else, and destroy that
+    #[arg(long)]
+    pub spill_overwrite: bool,
+
+    /// Serve /metrics at this address, such as 127.0.0.1:9477
+    #[arg(long, value_name = "ADDR", value_parser = values::address)]
+    pub metrics: Option<SocketAddr>,
+
+    /// Keep pages after the front-end process exits, and show them to the next one
+    #[arg(long)]
+    pub retain: bool,
+
+    /// The codec on the way in: lz4 or zstd
+    #[arg(long, value_name = "NAME", default_value = "lz4")]
+    pub codec: Codec,
+
+    /// Threads that serve the queues [default: one for each core, at most 8]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=64))]
+    pub threads: Option<u8>,
+
+    /// The longest that a busy thread spins for the next request; 0s never spins
+    #[arg(long, value_name = "TIME", default_value = "100us", value_parser = values::poll_max)]
+    pub poll_max: Duration,
+}

@@ -1,0 +1,51 @@
+//! The command line.
+
+mod args;
+mod logging;
+mod places;
+mod serve;
+mod values;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use clap::error::ErrorKind;
+
+use self::args::{Cli, Command};
+
+/// Each error names its own cause, in one line.
+type Failure = Box<dyn std::error::Error>;
+
+pub fn main() -> ExitCode {
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error)
+            if error.use_stderr()
+                && error.kind() != ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand =>
+        {
+            eprintln!("pagepress: {}", one_line(&error.to_string()));
+            return ExitCode::from(2);
+        }
+        Err(help) => help.exit(),
+    };
+    logging::init();
+    let outcome = match cli.command {
+        Command::Serve(args) => serve::run(&args),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("pagepress: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// clap's complaint and its tip, without the usage text.
+fn one_line(message: &str) -> String {
+    let paragraphs = message.trim_start_matches("error: ").split("\n\n");
+    (paragraphs.take_while(|text| !text.starts_with("Usage:") && !text.starts_with("For more")))
+        .map(|text| text.split_whitespace().collect::<Vec<_>>().join(" "))
+        .collect::<Vec<_>>()
+        .join("; ")
+}

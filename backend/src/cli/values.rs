@@ -1,0 +1,106 @@
+//! Sizes, times and addresses as people type them.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::time::Duration;
+
+use crate::codec::PAGE_SIZE;
+use crate::store::{ByteCount, MAX_CAPACITY, MAX_TIER_SIZE, MIN_TIER_SIZE};
+
+pub fn size(text: &str) -> Result<ByteCount, String> {
+    (parse_size::Config::new()
+        .with_binary()
+        .parse_size(text.trim())
+        .map(ByteCount))
+    .map_err(|_| "expected a size such as 512M or 4GiB".to_owned())
+}
+
+pub fn capacity(text: &str) -> Result<ByteCount, String> {
+    let size = within(size(text)?, ByteCount::of_pages(1), MAX_CAPACITY)?;
+    match size.0 % PAGE_SIZE as u64 {
+        0 => Ok(size),
+        _ => Err("the size must be a multiple of 4K".to_owned()),
+    }
+}
+
+pub fn pool_max(text: &str) -> Result<ByteCount, String> {
+    let size = match text.trim().strip_suffix('%') {
+        None => size(text)?,
+        Some(number) => {
+            let percent = number
+                .trim()
+                .parse::<f64>()
+                .ok()
+                .filter(|&percent| percent > 0.0 && percent <= 100.0);
+            let percent = percent.ok_or("a percentage must be over 0 and at most 100")?;
+            let host = rustix::system::sysinfo();
+            ByteCount((host.totalram as f64 * f64::from(host.mem_unit) * percent / 100.0) as u64)
+        }
+    };
+    within(size.min(MAX_TIER_SIZE), MIN_TIER_SIZE, MAX_TIER_SIZE)
+}
+
+fn within(size: ByteCount, min: ByteCount, max: ByteCount) -> Result<ByteCount, String> {
+    if (min..=max).contains(&size) {
+        Ok(size)
+    } else {
+        Err(format!("the size must be from {min} to {max}"))
+    }
+}
+
+pub fn time(text: &str) -> Result<Duration, String> {
+    humantime::parse_duration(text.trim())
+        .map_err(|_| "expected a time such as 50us, 30s or 5m".to_owned())
+}
+
+pub fn poll_max(text: &str) -> Result<Duration, String> {
+    Some(time(text)?)
+        .filter(|&time| time <= Duration::from_millis(10))
+        .ok_or("the time must be at most 10ms".to_owned())
+}
+
+pub fn address(text: &str) -> Result<SocketAddr, String> {
+    (text
+        .to_socket_addrs()
+        .ok()
+        .and_then(|mut found| found.next()))
+    .ok_or("expected an address and a port, such as 127.0.0.1:9477".to_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_spelling_of_a_size_is_in_powers_of_1024() {
+        for text in [
+            "4G",
+            "4g",
+            "4GB",
+            "4GiB",
+            "4 GiB",
+            "4096M",
+            "4294967296",
+            " 4G ",
+        ] {
+            assert_eq!(capacity(text), Ok(ByteCount(4 << 30)), "{text}");
+        }
+        assert_eq!(size("1.5M"), Ok(ByteCount(1536 << 10)));
+    }
+
+    #[test]
+    fn impossible_sizes_are_refused() {
+        for text in ["", "0", "-1G", "4097", "9T", "4X", "99999999999999999999"] {
+            assert!(capacity(text).is_err(), "{text}");
+        }
+        for text in ["0%", "101%", "nan%", "%", "512K"] {
+            assert!(pool_max(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_percentage_is_of_host_ram() {
+        let meminfo = std::fs::read_to_string("/proc/meminfo").unwrap();
+        let kib: u64 = meminfo.split_whitespace().nth(1).unwrap().parse().unwrap();
+        assert_eq!(pool_max("50%"), Ok(ByteCount(kib * 512)));
+    }
+}

@@ -1,0 +1,69 @@
+//! The vhost-user-blk device in front of a store.
+//!
+//! A request passes `ring` → `chain` → `request` → `task`, and `lane` completes it.
+//! `worker` is the thread that drives them, `session` one connection, and `server`
+//! the socket.
+
+mod chain;
+mod config_space;
+mod lane;
+mod mailbox;
+mod peer;
+mod polling;
+mod refusal;
+mod request;
+mod ring;
+mod server;
+mod session;
+mod socket;
+mod stats;
+mod task;
+mod tenant;
+mod worker;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+pub use self::refusal::Refusal;
+pub use self::server::Server;
+pub use self::socket::{Socket, SocketError};
+pub use self::stats::{Histogram, Traffic};
+use crate::store::Store;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    /// Queue threads, from 1 to the number of queues. They exist while a front end
+    /// is connected, and sleep unless their queues are used.
+    pub threads: usize,
+    /// The longest that a queue thread spins for the next request.
+    pub poll_max: Duration,
+    /// Keep pages when their front end exits, and show them to the next.
+    pub retain: bool,
+}
+
+/// What lasts from one connection to the next.
+pub struct Device {
+    pub store: Arc<Store>,
+    /// One for each queue thread.
+    pub traffic: Vec<Arc<Traffic>>,
+    options: Options,
+    connected: AtomicBool,
+}
+
+impl Device {
+    pub fn new(store: Store, options: Options) -> Self {
+        let traffic = (0..options.threads).map(|_| Arc::default()).collect();
+        Self {
+            store: Arc::new(store),
+            traffic,
+            options,
+            connected: AtomicBool::new(false),
+        }
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.connected.load(Relaxed)
+    }
+}

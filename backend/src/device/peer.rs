@@ -1,0 +1,109 @@
+//! Telling which process is at the other end of the socket, and whether it lives.
+
+use std::os::fd::{BorrowedFd, OwnedFd, RawFd};
+use std::{fs, io};
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+use rustix::net::{SocketAddrAny, getsockname, sockopt};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
+
+use crate::store::Owner;
+
+/// The id of a process that our PID namespace cannot see.
+pub const UNSEEN: u32 = 0;
+
+/// The process behind the one connection accepted at `address`.
+///
+/// vhost-user-backend accepts the connection and keeps it to itself, so it is
+/// looked for among our descriptors.
+pub fn connected_to(address: &SocketAddrAny) -> io::Result<Owner> {
+    for entry in fs::read_dir("/proc/self/fd")? {
+        let Some(raw) = entry?
+            .file_name()
+            .to_str()
+            .and_then(|name| name.parse::<RawFd>().ok())
+        else {
+            continue;
+        };
+        // SAFETY: another thread may close or reuse the number meanwhile. These two
+        // queries then fail or describe some other file, and change nothing.
+        let fd = unsafe { BorrowedFd::borrow_raw(raw) };
+        if getsockname(fd).is_ok_and(|name| name == *address)
+            && sockopt::socket_acceptconn(fd) == Ok(false)
+        {
+            let pid = peer_pid(raw)?;
+            return Ok(Owner {
+                pid,
+                started: start_time(pid),
+            });
+        }
+    }
+    Err(io::Error::other(
+        "the connection is not among our descriptors",
+    ))
+}
+
+/// rustix's version cannot give the zero that stands for [`UNSEEN`].
+fn peer_pid(socket: RawFd) -> io::Result<u32> {
+    let mut peer = libc::ucred {
+        pid: 0,
+        uid: 0,
+        gid: 0,
+    };
+    let mut len = size_of::<libc::ucred>() as libc::socklen_t;
+    // SAFETY: the kernel writes at most `len` bytes, which `peer` has.
+    match unsafe {
+        libc::getsockopt(
+            socket,
+            libc::SOL_SOCKET,
+            libc::SO_PEERCRED,
+            (&raw mut peer).cast(),
+            &mut len,
+        )
+    } {
+        0 => Ok(peer.pid as u32),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
+/// In clock ticks since boot; 0 if `/proc` hides the process.
+fn start_time(pid: u32) -> u64 {
+    let stat = fs::read(format!("/proc/{pid}/stat")).unwrap_or_default();
+    // The second field is the program's name, in brackets, and may hold anything.
+    let stat = String::from_utf8_lossy(&stat);
+    let field = stat
+        .rsplit_once(')')
+        .and_then(|(_, rest)| rest.split_whitespace().nth(19));
+    field.and_then(|ticks| ticks.parse().ok()).unwrap_or(0)
+}
+
+pub enum Liveness {
+    /// The descriptor becomes readable when it exits.
+    Alive(OwnedFd),
+    Gone,
+    Unknown,
+}
+
+pub fn liveness(owner: Owner) -> Liveness {
+    let Some(pid) = Pid::from_raw(owner.pid as i32) else {
+        return Liveness::Unknown;
+    };
+    match pidfd_open(pid, PidfdFlags::empty()) {
+        Err(Errno::SRCH | Errno::INVAL | Errno::NOENT) => Liveness::Gone,
+        Err(_) => Liveness::Unknown,
+        Ok(process) => {
+            let exited = poll(
+                &mut [PollFd::new(&process, PollFlags::IN)],
+                Some(&Timespec::default()),
+            ) == Ok(1);
+            let started = start_time(owner.pid);
+            let replaced = started != 0 && owner.started != 0 && started != owner.started;
+            if exited || replaced {
+                Liveness::Gone
+            } else {
+                Liveness::Alive(process)
+            }
+        }
+    }
+}

@@ -1,0 +1,207 @@
+//! One front end's connection: the back end that vhost-user-backend drives.
+//!
+//! Queue `q` belongs to worker `q % workers`. Locks are taken in the order worker,
+//! lane, admission, ring.
+
+use std::io;
+use std::os::fd::AsRawFd;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use pagepress_protocol::{MAX_QUEUE_SIZE, MAX_QUEUES};
+use vhost::vhost_user::VhostUserProtocolFeatures;
+use vhost_user_backend::{VhostUserBackend, VhostUserDaemon};
+use vm_memory::GuestMemoryMmap;
+use vmm_sys_util::epoll::EventSet;
+use vmm_sys_util::event::{
+    EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier,
+};
+
+use super::lane::Lane;
+use super::mailbox::Mailbox;
+use super::ring::{Memory, Ring};
+use super::task::Workbench;
+use super::tenant::Admission;
+use super::worker::Worker;
+use super::{Device, config_space};
+use crate::store::sync::{Mutex, MutexGuard};
+
+/// The event number of a worker's mailbox; the lower ones are the crate's.
+const MAIL: u16 = MAX_QUEUES as u16 + 1;
+/// How long a stopping ring waits for the disk. QEMU is frozen meanwhile.
+const DRAIN_TIME: Duration = Duration::from_secs(2);
+
+#[repr(align(64))]
+struct Queue {
+    ring: Ring,
+    lane: Mutex<Lane>,
+}
+
+struct Thread {
+    worker: Mutex<Worker>,
+    mailbox: Arc<Mailbox>,
+    exit: Mutex<Option<(EventConsumer, EventNotifier)>>,
+}
+
+pub struct Session {
+    device: Arc<Device>,
+    threads: Vec<Thread>,
+    /// The crate makes the rings, and shows them only to their workers.
+    queues: Vec<OnceLock<Queue>>,
+    /// Set once the peer is known; `None` if it is turned away.
+    pub admission: OnceLock<Option<Mutex<Admission>>>,
+    closing: AtomicBool,
+}
+
+impl Session {
+    /// Starts the workers.
+    pub fn open(device: &Arc<Device>) -> io::Result<(Arc<Self>, VhostUserDaemon<Arc<Self>>)> {
+        let threads = device.traffic.iter().map(|traffic| {
+            let mailbox = Arc::new(Mailbox::new()?);
+            let bench = Workbench::new(
+                Arc::clone(&device.store),
+                Arc::clone(traffic),
+                Arc::clone(&mailbox),
+            );
+            let exit = new_event_consumer_and_notifier(EventFlag::NONBLOCK | EventFlag::CLOEXEC)?;
+            let worker = Mutex::new(Worker::new(bench, device.options.poll_max));
+            Ok(Thread {
+                worker,
+                mailbox,
+                exit: Mutex::new(Some(exit)),
+            })
+        });
+        let session = Arc::new(Self {
+            device: Arc::clone(device),
+            threads: threads.collect::<io::Result<_>>()?,
+            queues: (0..MAX_QUEUES).map(|_| OnceLock::new()).collect(),
+            admission: OnceLock::new(),
+            closing: AtomicBool::new(false),
+        });
+        let memory = Memory::new(GuestMemoryMmap::new());
+        let daemon = VhostUserDaemon::new("vhost-user".to_owned(), Arc::clone(&session), memory)
+            .map_err(|error| io::Error::other(error.to_string()))?;
+        for (events, thread) in daemon.get_epoll_handlers().iter().zip(&session.threads) {
+            events.register_listener(thread.mailbox.as_raw_fd(), EventSet::IN, MAIL.into())?;
+            thread.mailbox.wake();
+        }
+        Ok((session, daemon))
+    }
+
+    pub fn lane(&self, queue: usize) -> MutexGuard<'_, Lane> {
+        self.queues[queue].wait().lane.lock()
+    }
+
+    /// Whether a ring that has just started may be served.
+    pub fn admit(&self, queue: usize) -> bool {
+        let Some(admission) = self.admission.wait() else {
+            return false;
+        };
+        let mut admission = admission.lock();
+        let used = (self.queues.iter().enumerate()).fold(0, |mask, (index, queue)| {
+            mask | u64::from(queue.wait().ring.has_history()) << index
+        });
+        !self.closing.load(Acquire) && admission.ring_started(&self.device, queue, used)
+    }
+
+    /// Takes no more requests, and gives those under way `patience` to finish.
+    /// Afterwards nothing touches guest memory.
+    pub fn close(&self, patience: bool) {
+        self.closing.store(true, Release);
+        let deadline = Instant::now() + if patience { DRAIN_TIME } else { Duration::ZERO };
+        (0..MAX_QUEUES).for_each(|queue| self.lane(queue).halt());
+        (0..MAX_QUEUES).for_each(|queue| self.drain(queue, deadline));
+    }
+
+    fn drain(&self, queue: usize, deadline: Instant) {
+        while !self.lane(queue).is_drained() && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_micros(200));
+        }
+        self.lane(queue).abandon();
+    }
+}
+
+impl VhostUserBackend for Session {
+    type Bitmap = ();
+    type Vring = Ring;
+
+    fn num_queues(&self) -> usize {
+        MAX_QUEUES
+    }
+
+    fn max_queue_size(&self) -> usize {
+        MAX_QUEUE_SIZE
+    }
+
+    fn features(&self) -> u64 {
+        config_space::FEATURES
+    }
+
+    fn protocol_features(&self) -> VhostUserProtocolFeatures {
+        config_space::PROTOCOL_FEATURES
+    }
+
+    fn get_config(&self, offset: u32, size: u32) -> Vec<u8> {
+        config_space::read(self.device.store.capacity(), offset as usize, size as usize)
+    }
+
+    // The rings hear of both for themselves.
+    fn set_event_idx(&self, _enabled: bool) {}
+
+    fn update_memory(&self, _memory: Memory) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn queues_per_thread(&self) -> Vec<u64> {
+        let threads = self.threads.len();
+        (0..threads)
+            .map(|first| {
+                (first..MAX_QUEUES)
+                    .step_by(threads)
+                    .map(|queue| 1 << queue)
+                    .sum()
+            })
+            .collect()
+    }
+
+    fn exit_event(&self, thread: usize) -> Option<(EventConsumer, EventNotifier)> {
+        self.threads[thread].exit.lock().take()
+    }
+
+    /// This is also what a paused VM looks like, so the pages stay.
+    fn stop_vring(&self, queue: u32) -> io::Result<()> {
+        self.drain(queue as usize, Instant::now() + DRAIN_TIME);
+        Ok(())
+    }
+
+    fn handle_event(
+        &self,
+        event: u16,
+        _: EventSet,
+        rings: &[Ring],
+        thread: usize,
+    ) -> io::Result<()> {
+        let queue_of = |local: usize| local * self.threads.len() + thread;
+        if self.queues[thread].get().is_none() {
+            for (local, ring) in rings.iter().enumerate() {
+                let lane = Mutex::new(Lane::new(queue_of(local), ring.clone()));
+                self.queues[queue_of(local)].get_or_init(|| Queue {
+                    ring: ring.clone(),
+                    lane,
+                });
+            }
+        }
+        let Thread {
+            worker, mailbox, ..
+        } = &self.threads[thread];
+        let mut worker = worker.lock();
+        match event {
+            MAIL => mailbox.clear_wake(),
+            local => worker.activate(queue_of(local.into())),
+        }
+        worker.run(self);
+        Ok(())
+    }
+}

@@ -1,0 +1,86 @@
+//! What the guest has asked of the device.
+
+use std::time::Instant;
+
+use pagepress_protocol::MAX_QUEUES;
+
+use super::refusal::Refusal;
+use crate::store::{Counter, Tier};
+
+/// Nanoseconds: from a same-filled page to a disk that seeks.
+const FAULT_BOUNDS: [u64; 16] = [
+    1_000,
+    2_000,
+    4_000,
+    8_000,
+    16_000,
+    32_000,
+    64_000,
+    125_000,
+    250_000,
+    500_000,
+    1_000_000,
+    2_500_000,
+    10_000_000,
+    50_000_000,
+    250_000_000,
+    1_000_000_000,
+];
+/// Bytes: the first is for same-filled pages; those past the last are stored raw.
+const SIZE_BOUNDS: [u64; 12] = [
+    0, 64, 128, 256, 512, 768, 1024, 1536, 2048, 2560, 3072, 4096,
+];
+
+pub struct Histogram {
+    pub bounds: &'static [u64],
+    /// Not cumulative. The last counts what is over every bound.
+    pub buckets: Box<[Counter]>,
+    pub sum: Counter,
+}
+
+impl Histogram {
+    fn new(bounds: &'static [u64]) -> Self {
+        Self {
+            bounds,
+            buckets: (0..=bounds.len()).map(|_| Counter::default()).collect(),
+            sum: Counter::default(),
+        }
+    }
+
+    pub fn observe(&self, value: u64) {
+        self.buckets[self.bounds.partition_point(|&bound| bound < value)].add(1);
+        self.sum.add(value);
+    }
+
+    pub fn count(&self) -> u64 {
+        self.buckets.iter().map(Counter::get).sum()
+    }
+}
+
+/// One worker's counts, on cache lines of their own. They outlast its connection.
+#[repr(align(64))]
+pub struct Traffic {
+    /// By [`Tier`].
+    pub fault_nanos: [Histogram; Tier::ALL.len()],
+    pub record_sizes: Histogram,
+    pub requests: [Counter; MAX_QUEUES],
+    /// By [`Refusal::index`].
+    pub refused: [Counter; Refusal::REASONS.len()],
+}
+
+impl Default for Traffic {
+    fn default() -> Self {
+        Self {
+            fault_nanos: Tier::ALL.map(|_| Histogram::new(&FAULT_BOUNDS)),
+            record_sizes: Histogram::new(&SIZE_BOUNDS),
+            requests: std::array::from_fn(|_| Counter::default()),
+            refused: Default::default(),
+        }
+    }
+}
+
+impl Traffic {
+    pub fn fault(&self, tier: Tier, began: Instant) {
+        self.fault_nanos[tier as usize].observe(began.elapsed().as_nanos() as u64);
+    }
+}

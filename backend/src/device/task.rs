@@ -1,0 +1,367 @@
+//! A request being carried out, a page at a time, so that it can stop wherever it
+//! has to wait or has had its share of the thread.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Instant;
+
+use pagepress_protocol::{SERIAL_LEN, SERIAL_PREFIX};
+use virtio_bindings::virtio_blk::VIRTIO_BLK_S_OK;
+use virtio_queue::desc::split::Descriptor;
+use vm_memory::GuestMemoryMmap;
+
+use super::chain::Chain;
+use super::mailbox::{Mail, Mailbox, TaskId};
+use super::refusal::Refusal;
+use super::request::{self, HEADER_LEN, Operation};
+use super::stats::Traffic;
+use crate::codec::{PAGE_SIZE, Page};
+use crate::store::{Error, Fetched, Patch, Scratch, Slot, Store};
+
+const PAGE: u64 = PAGE_SIZE as u64;
+/// Spilled pages that one worker may have asked for. It bounds their buffers.
+const MAX_FETCHES: usize = 64;
+
+/// Aligned, so that copies to and from guest pages move whole cache lines.
+#[repr(align(64))]
+pub struct PageBuffer(Page);
+
+/// What a worker thread brings to each request.
+pub struct Workbench {
+    pub store: Arc<Store>,
+    pub traffic: Arc<Traffic>,
+    pub mailbox: Arc<Mailbox>,
+    /// Fetches whose mail has not been taken.
+    pub fetches: usize,
+    scratch: Box<Scratch>,
+    page: Box<PageBuffer>,
+}
+
+impl Workbench {
+    pub fn new(store: Arc<Store>, traffic: Arc<Traffic>, mailbox: Arc<Mailbox>) -> Self {
+        let page = Box::new(PageBuffer([0; PAGE_SIZE]));
+        Self {
+            store,
+            traffic,
+            mailbox,
+            fetches: 0,
+            scratch: Box::default(),
+            page,
+        }
+    }
+
+    pub fn refuse(&self, queue: usize, refusal: Refusal) {
+        self.traffic.refused[refusal.index()].add(1);
+        log::warn!(
+            "{}: refused a request on queue {queue}: {refusal}",
+            self.store.name()
+        );
+    }
+}
+
+/// What came of trying one step.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub enum Step {
+    Advanced,
+    /// It is finished, or waits for the spill.
+    Idle,
+    NeedsRoom,
+}
+
+/// Keeps its memory from one request to the next.
+#[derive(Default)]
+pub struct Task {
+    pub id: TaskId,
+    pub head: u16,
+    queue: usize,
+    chain: Chain,
+    operation: Operation,
+    /// The device bytes still to do.
+    ranges: Vec<Range<u64>>,
+    /// Bytes of reply data.
+    written: u64,
+    fetching: usize,
+    /// A spilled page that is being changed in part.
+    base: Option<Box<Fetched>>,
+    refusal: Option<Refusal>,
+    /// No room is coming: the next want of it refuses the request for this reason.
+    pub last_chance: Option<Error>,
+}
+
+impl Task {
+    pub fn begin(
+        &mut self,
+        (queue, id, head): (usize, TaskId, u16),
+        descriptors: impl Iterator<Item = Descriptor>,
+        memory: &GuestMemoryMmap,
+        bench: &Workbench,
+    ) {
+        let (chain, ranges) = (
+            std::mem::take(&mut self.chain),
+            std::mem::take(&mut self.ranges),
+        );
+        *self = Self {
+            id,
+            head,
+            queue,
+            chain,
+            ranges,
+            ..Self::default()
+        };
+        if let Err(refusal) = self.accept(descriptors, memory, &bench.store) {
+            self.refuse(refusal);
+        }
+    }
+
+    fn accept(
+        &mut self,
+        descriptors: impl Iterator<Item = Descriptor>,
+        memory: &GuestMemoryMmap,
+        store: &Store,
+    ) -> Result<(), Refusal> {
+        self.chain.load(memory, descriptors)?;
+        self.operation = request::parse(memory, &self.chain, store.capacity(), &mut self.ranges)?;
+        self.ranges.retain(|range| !range.is_empty());
+        match self.operation {
+            Operation::Read { .. } => self.written = self.chain.output_len(),
+            Operation::GetId => {
+                let mut serial = [0; SERIAL_LEN];
+                serial[..SERIAL_PREFIX.len()].copy_from_slice(SERIAL_PREFIX.as_bytes());
+                self.reply(memory, &serial)?;
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Writes as much of `bytes` as the guest has left room for.
+    fn reply(&mut self, memory: &GuestMemoryMmap, bytes: &[u8]) -> Result<(), Refusal> {
+        self.written = self.chain.output_len().min(bytes.len() as u64);
+        self.chain.write(memory, 0, &bytes[..self.written as usize])
+    }
+
+    fn refuse(&mut self, refusal: Refusal) {
+        self.refusal = Some(refusal);
+        self.ranges.clear();
+        self.fetching = 0;
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.ranges.is_empty() && self.fetching == 0
+    }
+
+    /// Whether it is pointless to try this request while another waits for room.
+    pub fn needs_room(&self) -> bool {
+        self.is_write() && self.last_chance.is_none()
+    }
+
+    fn is_write(&self) -> bool {
+        matches!(self.operation, Operation::Write { .. })
+    }
+
+    /// Writes the status; returns the length for the used ring.
+    pub fn finish(&self, memory: &GuestMemoryMmap, bench: &Workbench) -> u32 {
+        let (status, written) = match self.refusal {
+            None => (VIRTIO_BLK_S_OK as u8, self.written as u32),
+            Some(refusal) => {
+                bench.refuse(self.queue, refusal);
+                (refusal.status(), 0)
+            }
+        };
+        written + u32::from(self.chain.write_status(memory, status))
+    }
+
+    /// Does the next page, or run of frees.
+    pub fn step(&mut self, memory: &GuestMemoryMmap, bench: &mut Workbench) -> Step {
+        let Some(range) = self.ranges.last().cloned() else {
+            return Step::Idle;
+        };
+        let piece = range.start..range.end.min((range.start / PAGE + 1) * PAGE);
+        let reached = match self.operation {
+            Operation::Read { .. } => self.read(&piece, memory, bench).map(|()| piece.end),
+            _ if self.fetching > 0 => return Step::Idle,
+            Operation::Write { start } => {
+                self.write(&piece, start, memory, bench).map(|()| piece.end)
+            }
+            _ => self.clear(&range, &piece, bench),
+        };
+        let reached = match reached {
+            Ok(reached) => reached,
+            Err(Refusal::Store(Error::Spilled)) if bench.fetches >= MAX_FETCHES => {
+                return Step::Idle;
+            }
+            Err(Refusal::Store(Error::Spilled)) => {
+                self.fetch(piece.clone(), bench);
+                // A read goes on to its other pages meanwhile.
+                if matches!(self.operation, Operation::Read { .. }) {
+                    piece.end
+                } else {
+                    piece.start
+                }
+            }
+            Err(Refusal::Store(Error::NoRoom)) => match self.last_chance {
+                None => return Step::NeedsRoom,
+                Some(error) => {
+                    self.refuse(error.into());
+                    return Step::Advanced;
+                }
+            },
+            Err(refusal) => {
+                self.refuse(refusal);
+                return Step::Advanced;
+            }
+        };
+        (self.base, self.last_chance) = (None, None);
+        self.ranges.pop();
+        self.ranges
+            .extend(Some(reached..range.end).filter(|rest| !rest.is_empty()));
+        Step::Advanced
+    }
+
+    fn read(
+        &self,
+        piece: &Range<u64>,
+        memory: &GuestMemoryMmap,
+        bench: &mut Workbench,
+    ) -> Result<(), Refusal> {
+        let began = Instant::now();
+        let tier = bench
+            .store
+            .read(slot_of(piece), &mut bench.page.0, &mut bench.scratch)?;
+        self.copy_out(piece, &bench.page.0, memory)?;
+        bench.traffic.fault(tier, began);
+        Ok(())
+    }
+
+    fn copy_out(
+        &self,
+        piece: &Range<u64>,
+        page: &Page,
+        memory: &GuestMemoryMmap,
+    ) -> Result<(), Refusal> {
+        let Operation::Read { start } = self.operation else {
+            return Ok(());
+        };
+        self.chain
+            .write(memory, piece.start - start, &page[within_page(piece)])
+    }
+
+    fn write(
+        &self,
+        piece: &Range<u64>,
+        start: u64,
+        memory: &GuestMemoryMmap,
+        bench: &mut Workbench,
+    ) -> Result<(), Refusal> {
+        // The guest can change its page at any time, so only a copy is compressed.
+        let bytes = &mut bench.page.0[within_page(piece)];
+        self.chain
+            .read(memory, HEADER_LEN + piece.start - start, bytes)?;
+        let len = match <&Page>::try_from(&*bytes) {
+            Ok(page) => bench
+                .store
+                .write(slot_of(piece), page, &mut bench.scratch)?,
+            Err(_) => bench.store.patch(
+                slot_of(piece),
+                &self.patch(piece, bytes),
+                &mut bench.scratch,
+            )?,
+        };
+        bench.traffic.record_sizes.observe(len as u64);
+        Ok(())
+    }
+
+    /// Frees or zeroes the start of `range`; returns how far it got.
+    fn clear(
+        &self,
+        range: &Range<u64>,
+        piece: &Range<u64>,
+        bench: &mut Workbench,
+    ) -> Result<u64, Refusal> {
+        // In a lost store an empty slot is an error, so zeroes must be stored.
+        let can_free = self.operation != Operation::WriteZeroes || !bench.store.is_lost();
+        let zeroes = &[0; PAGE_SIZE];
+        if piece.end - piece.start < PAGE {
+            bench.store.patch(
+                slot_of(piece),
+                &self.patch(piece, &zeroes[within_page(piece)]),
+                &mut bench.scratch,
+            )?;
+        } else if can_free {
+            return Ok(u64::from(
+                bench
+                    .store
+                    .free_some(slot_of(piece).0..(range.end / PAGE) as u32),
+            ) * PAGE);
+        } else {
+            bench
+                .store
+                .write(slot_of(piece), zeroes, &mut bench.scratch)?;
+        }
+        Ok(piece.end)
+    }
+
+    fn patch<'a>(&'a self, piece: &Range<u64>, bytes: &'a [u8]) -> Patch<'a> {
+        Patch {
+            offset: within_page(piece).start,
+            bytes,
+            unmap: !self.is_write(),
+            base: self.base.as_deref(),
+        }
+    }
+
+    fn fetch(&mut self, position: Range<u64>, bench: &mut Workbench) {
+        self.fetching += 1;
+        bench.fetches += 1;
+        let (mailbox, queue, task, asked) = (
+            Arc::clone(&bench.mailbox),
+            self.queue,
+            self.id,
+            Instant::now(),
+        );
+        bench.store.fetch(slot_of(&position), move |page| {
+            mailbox.post(
+                queue,
+                Mail::Fetched {
+                    task,
+                    position,
+                    asked,
+                    page,
+                },
+            );
+        });
+    }
+
+    /// Takes a page that [`Self::step`] asked for.
+    pub fn receive(
+        &mut self,
+        (position, asked): (Range<u64>, Instant),
+        page: Result<Box<Fetched>, Error>,
+        memory: &GuestMemoryMmap,
+        bench: &Workbench,
+    ) {
+        if self.refusal.is_some() {
+            return;
+        }
+        self.fetching -= 1;
+        match (page, self.operation) {
+            (Err(error), _) => self.refuse(error.into()),
+            (Ok(fetched), Operation::Read { .. }) => {
+                match self.copy_out(&position, &fetched.page, memory) {
+                    Ok(()) => bench.traffic.fault(fetched.tier, asked),
+                    Err(refusal) => self.refuse(refusal),
+                }
+            }
+            (Ok(fetched), _) => self.base = Some(fetched),
+        }
+    }
+}
+
+fn slot_of(piece: &Range<u64>) -> Slot {
+    Slot((piece.start / PAGE) as u32)
+}
+
+fn within_page(piece: &Range<u64>) -> Range<usize> {
+    let start = (piece.start % PAGE) as usize;
+    start..start + (piece.end - piece.start) as usize
+}

@@ -1,0 +1,11 @@
+//! Compressed memory for virtual machines, kept on the host.
+//!
+//! Imports point one way: `cli → device → store → codec`. The supported
+//! interfaces are the command line, the metrics and the guest protocol; this
+//! library exists for the binary, its tests and its benchmarks.
+
+pub mod cli;
+pub mod codec;
+pub mod device;
+pub mod metrics;
+pub mod store;

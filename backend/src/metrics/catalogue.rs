@@ -1,0 +1,187 @@
+//! Every metric, and where its value comes from.
+
+use std::sync::Arc;
+
+use pagepress_protocol::MAX_QUEUES;
+
+use super::page::Page;
+use crate::device::{Device, Refusal, Traffic};
+use crate::store::{ByteCount, Store, Tier};
+
+pub fn render(devices: &[Arc<Device>]) -> prometheus::Result<String> {
+    let mut page = Page::default();
+    for device in devices {
+        page.vm = device.store.name().to_owned();
+        page.gauge(
+            ("connected", "Whether a front end is connected."),
+            None,
+            u8::from(device.is_connected()).into(),
+        );
+        contents(&mut page, &device.store);
+        background(&mut page, &device.store);
+        requests(&mut page, &device.traffic);
+    }
+    page.encode()
+}
+
+fn contents(page: &mut Page, store: &Store) {
+    let stats = store.stats();
+    let usage = stats.usage;
+    for (name, value) in [
+        (
+            (
+                "capacity_bytes",
+                "The size of the device that the guest sees.",
+            ),
+            store.capacity().0,
+        ),
+        (
+            ("stored_pages", "Pages held, in all tiers."),
+            usage.stored_pages(),
+        ),
+        (
+            ("pool_bytes", "Host RAM really held, metadata included."),
+            stats.pool_bytes.0,
+        ),
+        (
+            ("pool_max_bytes", "The cap on host RAM for zones."),
+            stats.pool_max.0,
+        ),
+        (("zones", "Zones that hold RAM."), stats.zones as u64),
+        (
+            ("spill_bytes", "Spill space in use, dead space included."),
+            stats.spill_bytes.0,
+        ),
+        (
+            (
+                "store_lost",
+                "Whether the guest has swapped out pages that were lost.",
+            ),
+            store.is_lost().into(),
+        ),
+    ] {
+        page.gauge(name, None, value as f64);
+    }
+    for tier in [Tier::Filled, Tier::Pool, Tier::Spill] {
+        let label = Some(("tier", tier.name()));
+        page.gauge(
+            ("tier_pages", "Pages held in each tier."),
+            label,
+            usage.pages(tier) as f64,
+        );
+        page.gauge(
+            ("tier_bytes", "Bytes of live records in each tier."),
+            label,
+            usage.bytes(tier) as f64,
+        );
+    }
+    let in_ram = ByteCount::of_pages(usage.pages(Tier::Filled) + usage.pages(Tier::Pool));
+    let ratio = in_ram.0 as f64 / stats.pool_bytes.0 as f64;
+    page.gauge(
+        (
+            "compression_ratio",
+            "Bytes of pages in RAM for each byte of RAM held.",
+        ),
+        None,
+        ratio,
+    );
+}
+
+fn background(page: &mut Page, store: &Store) {
+    let activity = store.activity();
+    for (name, counter) in [
+        (
+            (
+                "cleaned_zones_total",
+                "Zones emptied into others to return their RAM.",
+            ),
+            &activity.cleaned_zones,
+        ),
+        (
+            (
+                "cleaned_segments_total",
+                "Spill segments emptied into others.",
+            ),
+            &activity.cleaned_segments,
+        ),
+        (
+            ("spill_written_bytes_total", "Bytes written to the spill."),
+            &activity.spill_written_bytes,
+        ),
+        (
+            ("spill_read_bytes_total", "Bytes read from the spill."),
+            &activity.spill_read_bytes,
+        ),
+        (
+            (
+                "spill_errors_total",
+                "Failed reads and writes of the spill.",
+            ),
+            &activity.spill_errors,
+        ),
+    ] {
+        page.counter(name, None, counter.get() as f64);
+    }
+}
+
+fn requests(page: &mut Page, traffic: &[Arc<Traffic>]) {
+    let total = |count: &dyn Fn(&Traffic) -> u64| {
+        traffic.iter().map(|worker| count(worker)).sum::<u64>() as f64
+    };
+    for tier in Tier::ALL {
+        let label = Some(("tier", tier.name()));
+        let faults = total(&|worker| worker.fault_nanos[tier as usize].count());
+        page.counter(
+            ("faults_total", "Pages read, by where they were found."),
+            label,
+            faults,
+        );
+        let parts: Vec<_> = traffic
+            .iter()
+            .map(|worker| &worker.fault_nanos[tier as usize])
+            .collect();
+        page.histogram(
+            (
+                "fault_duration_seconds",
+                "Time to find, decode and deliver a page.",
+            ),
+            label,
+            &parts,
+            1e9,
+        );
+    }
+    let written = total(&|worker| worker.record_sizes.count());
+    page.counter(
+        ("written_pages_total", "Pages written, whole or in part."),
+        None,
+        written,
+    );
+    let parts: Vec<_> = traffic.iter().map(|worker| &worker.record_sizes).collect();
+    page.histogram(
+        (
+            "record_size_bytes",
+            "Compressed size of written pages; 0 if same-filled.",
+        ),
+        None,
+        &parts,
+        1.0,
+    );
+    for queue in 0..MAX_QUEUES {
+        let requests = total(&|worker| worker.requests[queue].get());
+        if requests > 0.0 {
+            let name = (
+                "queue_requests_total",
+                "Requests taken from each queue that has had any.",
+            );
+            page.counter(name, Some(("queue", &queue.to_string())), requests);
+        }
+    }
+    for (index, reason) in Refusal::REASONS.into_iter().enumerate() {
+        let refused = total(&|worker| worker.refused[index].get());
+        page.counter(
+            ("refused_requests_total", "Requests answered with an error."),
+            Some(("reason", reason)),
+            refused,
+        );
+    }
+}

@@ -1,0 +1,8 @@
+//! Prometheus metrics. They are read from the devices at each scrape, so the queue
+//! threads do nothing for them but count.
+
+mod catalogue;
+mod http;
+mod page;
+
+pub use self::http::serve;

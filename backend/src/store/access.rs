@@ -1,0 +1,249 @@
+//! Reading, writing and freeing pages.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::Acquire;
+
+use super::entry::{Entry, Extent, MAX_EXTENT, Tier};
+use super::error::Error;
+use super::pool::{Appended, Appender, Stream};
+use super::record::{self, Record};
+use super::shared::Shared;
+use super::spill::envelope::Generation;
+use super::spill::file::{BLOCK, io_buffer};
+use super::table::{SlotLock, WriteGuard};
+use super::units::{Birth, Slot};
+use super::words;
+use crate::codec::{self, Codec, Coder, PAGE_SIZE, Page};
+
+/// One thread's working memory.
+pub struct Scratch {
+    coder: Coder,
+    /// Roomy, since the codecs run faster when they need not watch for its end.
+    record: [u8; 2 * PAGE_SIZE],
+    disk: Option<memmap2::MmapMut>,
+}
+
+impl Default for Scratch {
+    fn default() -> Self {
+        Self {
+            coder: Coder::default(),
+            record: [0; 2 * PAGE_SIZE],
+            disk: None,
+        }
+    }
+}
+
+/// A page that was read from wherever it lay.
+pub struct Fetched {
+    pub page: Page,
+    pub tier: Tier,
+    /// Tells the spilled record that it came from from every other, ever.
+    origin: Option<(Extent, Generation)>,
+}
+
+/// A change to part of a page.
+pub struct Patch<'a> {
+    pub offset: usize,
+    pub bytes: &'a [u8],
+    /// Free the slot if this leaves it all zeroes.
+    pub unmap: bool,
+    /// The page as fetched after an earlier try gave [`Error::Spilled`].
+    pub base: Option<&'a Fetched>,
+}
+
+/// A page that is written and counted as live, and that no entry points to yet.
+struct Staged<'a> {
+    entry: Entry,
+    appended: Option<Appended<'a>>,
+}
+
+impl Shared {
+    pub fn read(&self, slot: Slot, page: &mut Page, scratch: &mut Scratch) -> Result<Tier, Error> {
+        let guard = self.table.read(slot);
+        self.load(slot, guard.entry, &guard, page, scratch)
+    }
+
+    fn load(
+        &self,
+        slot: Slot,
+        entry: Entry,
+        lock: &impl SlotLock,
+        page: &mut Page,
+        scratch: &mut Scratch,
+    ) -> Result<Tier, Error> {
+        let (word, tier) = match entry {
+            Entry::Pool(extent) => {
+                let record = self.pool.record(extent, lock).ok_or(Error::Damaged)?;
+                return decode(record, slot, page, &mut scratch.coder).map(|()| Tier::Pool);
+            }
+            Entry::Spill(_) => return Err(Error::Spilled),
+            Entry::Damaged => return Err(Error::Damaged),
+            Entry::Empty if self.lost.load(Acquire) => return Err(Error::Lost),
+            Entry::Empty => (0, Tier::Empty),
+            Entry::Filled(half) => (u64::from(half) << 32 | u64::from(half), Tier::Filled),
+            Entry::Word { cell, checksum } => (
+                words::read(self.table.fill_words(), cell, checksum).ok_or(Error::Damaged)?,
+                Tier::Filled,
+            ),
+        };
+        codec::fill(page, word);
+        Ok(tier)
+    }
+
+    /// Reads a page, waiting for the disk if it is spilled.
+    pub fn fetch(&self, slot: Slot, scratch: &mut Scratch) -> Result<Box<Fetched>, Error> {
+        let mut fetched = Box::new(Fetched {
+            page: [0; PAGE_SIZE],
+            tier: Tier::Spill,
+            origin: None,
+        });
+        loop {
+            let guard = self.table.read(slot);
+            let (Some(spill), Some((extent, generation))) = (&self.spill, self.origin(guard.entry))
+            else {
+                return match self.load(slot, guard.entry, &guard, &mut fetched.page, scratch) {
+                    Ok(tier) => Ok(Box::new(Fetched { tier, ..*fetched })),
+                    // The entry points to a segment that is not in use.
+                    Err(Error::Spilled) => Err(Error::Damaged),
+                    Err(error) => Err(error),
+                };
+            };
+            drop(guard);
+
+            let buffer = match &mut scratch.disk {
+                Some(buffer) => buffer,
+                none => {
+                    none.insert(io_buffer(MAX_EXTENT + 2 * BLOCK).map_err(|_| Error::SpillFailed)?)
+                }
+            };
+            let skipped = extent.offset() % BLOCK;
+            let blocks = &mut buffer[..(skipped + extent.len()).next_multiple_of(BLOCK)];
+            let outcome = spill.file.read(blocks, extent.address - skipped as u64);
+
+            let guard = self.table.read(slot);
+            if self.origin(guard.entry) != Some((extent, generation)) {
+                continue;
+            }
+            if let Err(error) = outcome {
+                self.activity.spill_errors.add(1);
+                log::error!("{}: cannot read the spill: {error}", self.name);
+                return Err(Error::SpillFailed);
+            }
+            self.activity.spill_read_bytes.add(blocks.len() as u64);
+            let envelope = &mut blocks[skipped..][..extent.len()];
+            let record = spill
+                .cipher
+                .read()
+                .open(envelope, generation, extent.offset());
+            decode(
+                record.ok_or(Error::Damaged)?,
+                slot,
+                &mut fetched.page,
+                &mut scratch.coder,
+            )?;
+            fetched.origin = Some((extent, generation));
+            return Ok(fetched);
+        }
+    }
+
+    /// The caller holds the stripe of the slot that `entry` is from.
+    fn origin(&self, entry: Entry) -> Option<(Extent, Generation)> {
+        let Entry::Spill(extent) = entry else {
+            return None;
+        };
+        Some((extent, self.spill.as_ref()?.generation(extent.zone())?))
+    }
+
+    /// Returns the length of the page's record, or 0 if it needs none.
+    pub fn write(&self, slot: Slot, page: &Page, scratch: &mut Scratch) -> Result<usize, Error> {
+        let staged = self.stage(slot, page, scratch)?;
+        self.commit(&mut self.table.write(slot), slot, staged)
+    }
+
+    /// Holds the stripe throughout, so that patches to one page do not undo each other.
+    pub fn patch(
+        &self,
+        slot: Slot,
+        patch: &Patch<'_>,
+        scratch: &mut Scratch,
+    ) -> Result<usize, Error> {
+        let mut page = [0; PAGE_SIZE];
+        let mut guard = self.table.write(slot);
+        let entry = guard.entry(slot);
+        match patch.base {
+            Some(base) if base.origin.is_some() && base.origin == self.origin(entry) => {
+                page = base.page
+            }
+            _ => drop(self.load(slot, entry, &guard, &mut page, scratch)?),
+        }
+        page[patch.offset..][..patch.bytes.len()].copy_from_slice(patch.bytes);
+        if patch.unmap && codec::fill_word(&page) == Some(0) && !self.lost.load(Acquire) {
+            self.publish(&mut guard, slot, Entry::Empty);
+            return Ok(0);
+        }
+        let staged = self.stage(slot, &page, scratch)?;
+        self.commit(&mut guard, slot, staged)
+    }
+
+    fn stage(&self, slot: Slot, page: &Page, scratch: &mut Scratch) -> Result<Staged<'_>, Error> {
+        let filled = codec::fill_word(page)
+            .and_then(|word| self.words.entry_for(self.table.fill_words(), word));
+        if let Some(entry) = filled {
+            return Ok(Staged {
+                entry,
+                appended: None,
+            });
+        }
+        let payload = &mut scratch.record[record::payload_offset(1)..];
+        let (codec, len) = scratch.coder.encode(self.codec, page, payload);
+        let record = record::frame(&mut scratch.record, &[slot], codec, len);
+        let stream = if codec == Codec::Raw {
+            Stream::Raw
+        } else {
+            Stream::Fresh
+        };
+        let appended = self
+            .pool
+            .append(record, (1, 0), (stream, Birth::now()), Appender::Guest);
+        let appended = appended.map_err(|_| Error::NoRoom)?;
+        Ok(Staged {
+            entry: Entry::Pool(appended.extent),
+            appended: Some(appended),
+        })
+    }
+
+    fn commit(
+        &self,
+        guard: &mut WriteGuard<'_>,
+        slot: Slot,
+        staged: Staged<'_>,
+    ) -> Result<usize, Error> {
+        if guard.reserve().is_err() {
+            self.retire(staged.entry);
+            self.pool.squeeze();
+            return Err(Error::NoRoom);
+        }
+        self.publish(guard, slot, staged.entry);
+        Ok(staged.appended.map_or(0, |appended| appended.extent.len()))
+    }
+
+    /// Frees the start of `slots`, in bounded time. Returns the first slot left.
+    pub fn free_some(&self, slots: Range<u32>) -> u32 {
+        let Some(run) = self.table.next_run(slots.clone()) else {
+            return slots.end;
+        };
+        let mut guard = self.table.write(Slot(run.start));
+        for slot in run.clone() {
+            self.publish(&mut guard, Slot(slot), Entry::Empty);
+        }
+        run.end
+    }
+}
+
+fn decode(bytes: &[u8], slot: Slot, page: &mut Page, coder: &mut Coder) -> Result<(), Error> {
+    let record = Record::parse(bytes).filter(|record| record.slots().eq([slot]));
+    let (codec, payload) = record.and_then(Record::verified).ok_or(Error::Damaged)?;
+    coder
+        .decode(codec, payload, page)
+        .map_err(|_| Error::Damaged)
+}

@@ -1,0 +1,201 @@
+//! A slot table entry: where one slot's page is, in 64 bits.
+//!
+//! ```text
+//! bits    63..56  55..54  53..0
+//! filled  check   1       0 (20) | 0 (2) | the four bytes (32)
+//! word    check   1       cell (20) | 1 (2) | the word's CRC-32 (32)
+//! record  check   2, 3    packing (4) | pages - 1 (2) | length / 8 (11) | address / 8 (37)
+//! ```
+//!
+//! The check is a CRC-8 of the rest and the slot number. It catches any damage
+//! to one byte; a record's own checksum backs it up. No valid entry is zero, so
+//! wiped table memory cannot pass for empty slots.
+
+use super::units::{ALIGN, Slot, ZONE_SIZE, ZoneId};
+
+/// The entry of an empty slot. It is more than one damaged byte away from every
+/// other entry: its kind is 0, and its low six bytes are neither a same-filled
+/// page's nor those of a record that fits its zone.
+pub const EMPTY: u64 = 0x7031_9ad7_c3e8_7fff;
+/// The longest record that an entry can describe.
+pub const MAX_EXTENT: usize = 2047 * ALIGN;
+
+static CRC8: crc::Crc<u8> = crc::Crc::<u8>::new(&crc::CRC_8_AUTOSAR);
+
+/// Where a page was found.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Tier {
+    Empty,
+    Filled,
+    Pool,
+    Spill,
+}
+
+impl Tier {
+    pub const ALL: [Self; 4] = [Self::Empty, Self::Filled, Self::Pool, Self::Spill];
+
+    pub fn name(self) -> &'static str {
+        ["empty", "filled", "pool", "spill"][self as usize]
+    }
+}
+
+/// A record's place in the pool or the spill.
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub struct Extent {
+    pub address: u64,
+    pub len: u16,
+    /// How many pages share the record, 1 to 4.
+    pub pages: u8,
+    /// 0 for a record as it came in.
+    pub packing: u8,
+}
+
+impl Extent {
+    pub fn zone(self) -> ZoneId {
+        ZoneId::containing(self.address)
+    }
+
+    pub fn offset(self) -> usize {
+        (self.address % ZONE_SIZE as u64) as usize
+    }
+
+    pub fn len(self) -> usize {
+        usize::from(self.len)
+    }
+
+    /// The bytes that count against each of the record's pages.
+    pub fn share(self) -> u32 {
+        u32::from(self.len / u16::from(self.pages))
+    }
+
+    fn bits(self) -> u64 {
+        (self.address / ALIGN as u64)
+            | ((self.len() / ALIGN) as u64) << 37
+            | u64::from(self.pages - 1) << 48
+            | u64::from(self.packing) << 50
+    }
+
+    fn from_bits(bits: u64) -> Option<Self> {
+        let extent = Self {
+            address: field(bits, 0, 37) * ALIGN as u64,
+            len: field(bits, 37, 11) as u16 * ALIGN as u16,
+            pages: field(bits, 48, 2) as u8 + 1,
+            packing: field(bits, 50, 4) as u8,
+        };
+        (extent.len > 0 && extent.offset() + extent.len() <= ZONE_SIZE).then_some(extent)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Entry {
+    Empty,
+    /// The page repeats these four bytes.
+    Filled(u32),
+    /// The page repeats the eight bytes in this cell of the fill words.
+    Word {
+        cell: u16,
+        checksum: u32,
+    },
+    Pool(Extent),
+    Spill(Extent),
+    Damaged,
+}
+
+impl Entry {
+    pub fn encode(self, slot: Slot) -> u64 {
+        let body = match self {
+            Self::Empty => return EMPTY,
+            Self::Damaged => return 0,
+            Self::Filled(value) => 1 << 54 | u64::from(value),
+            Self::Word { cell, checksum } => {
+                1 << 54 | u64::from(cell) << 34 | 1 << 32 | u64::from(checksum)
+            }
+            Self::Pool(extent) => 2 << 54 | extent.bits(),
+            Self::Spill(extent) => 3 << 54 | extent.bits(),
+        };
+        body | check(body, slot) << 56
+    }
+
+    pub fn decode(bits: u64, slot: Slot) -> Self {
+        if bits == EMPTY {
+            return Self::Empty;
+        }
+        let body = field(bits, 0, 56);
+        if bits >> 56 != check(body, slot) {
+            return Self::Damaged;
+        }
+        let value = body as u32;
+        let entry = match (field(body, 54, 2), field(body, 32, 2), field(body, 34, 20)) {
+            (1, 0, 0) => Some(Self::Filled(value)),
+            (1, 1, cell) => u16::try_from(cell).ok().map(|cell| Self::Word {
+                cell,
+                checksum: value,
+            }),
+            (2, ..) => Extent::from_bits(body).map(Self::Pool),
+            (3, ..) => Extent::from_bits(body).map(Self::Spill),
+            _ => None,
+        };
+        entry.unwrap_or(Self::Damaged)
+    }
+}
+
+fn field(bits: u64, shift: u32, width: u32) -> u64 {
+    bits >> shift & ((1 << width) - 1)
+}
+
+fn check(body: u64, slot: Slot) -> u64 {
+    let bound = body ^ u64::from(slot.0);
+    u64::from(CRC8.checksum(&bound.to_le_bytes()[..7]))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn samples() -> [Entry; 5] {
+        let extent = Extent {
+            address: (1 << 40) - 16384,
+            len: MAX_EXTENT as u16,
+            pages: 4,
+            packing: 15,
+        };
+        [
+            Entry::Empty,
+            Entry::Filled(0),
+            Entry::Word {
+                cell: 511,
+                checksum: u32::MAX,
+            },
+            Entry::Pool(Extent {
+                address: 16,
+                len: 8,
+                pages: 1,
+                packing: 0,
+            }),
+            Entry::Spill(extent),
+        ]
+    }
+
+    #[test]
+    fn entries_decode_to_what_was_encoded() {
+        for entry in samples() {
+            assert_eq!(Entry::decode(entry.encode(Slot(77)), Slot(77)), entry);
+        }
+    }
+
+    #[test]
+    fn any_damage_to_one_byte_is_seen() {
+        for slot in (0..600).map(Slot) {
+            assert_eq!(Entry::decode(0, slot), Entry::Damaged);
+            for entry in samples() {
+                for mask in (0..8).flat_map(|byte| (1..256u64).map(move |flip| flip << (8 * byte)))
+                {
+                    assert_eq!(
+                        Entry::decode(entry.encode(slot) ^ mask, slot),
+                        Entry::Damaged
+                    );
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! Threads that wait for the disk, so that the queue threads need not.
+//!
+//! They start when spilled pages are asked for and end when none are. Plain reads
+//! on threads work under any seccomp policy and on any kernel; io_uring does neither.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::access::{Fetched, Scratch};
+use super::error::Error;
+use super::shared::Shared;
+use super::sync::{Condvar, Mutex};
+use super::units::Slot;
+
+/// The depth at which one VM reads its spill.
+const MAX_THREADS: usize = 16;
+const LINGER: Duration = Duration::from_secs(2);
+
+pub type Callback = Box<dyn FnOnce(Result<Box<Fetched>, Error>) + Send>;
+
+#[derive(Default)]
+struct State {
+    jobs: VecDeque<(Slot, Callback)>,
+    threads: usize,
+    idle: usize,
+}
+
+#[derive(Default)]
+pub struct Fetchers {
+    state: Mutex<State>,
+    queued: Condvar,
+}
+
+impl Fetchers {
+    pub fn submit(self: &Arc<Self>, store: &Arc<Shared>, slot: Slot, done: Callback) {
+        let mut state = self.state.lock();
+        state.jobs.push_back((slot, done));
+        if state.jobs.len() > state.idle && state.threads < MAX_THREADS {
+            let (fetchers, weak) = (Arc::clone(self), Arc::downgrade(store));
+            let thread = std::thread::Builder::new()
+                .name("fetch".to_owned())
+                .spawn(move || {
+                    let mut scratch = Scratch::default();
+                    while let Some((slot, done)) = fetchers.next_job() {
+                        done(
+                            weak.upgrade()
+                                .ok_or(Error::SpillFailed)
+                                .and_then(|store| store.fetch(slot, &mut scratch)),
+                        );
+                    }
+                });
+            match thread {
+                Ok(_) => state.threads += 1,
+                Err(error) if state.threads == 0 => {
+                    log::error!(
+                        "{}: cannot start a thread, so a queue waits for the disk: {error}",
+                        store.name
+                    );
+                    let jobs = std::mem::take(&mut state.jobs);
+                    drop(state);
+                    for (slot, done) in jobs {
+                        done(store.fetch(slot, &mut Scratch::default()));
+                    }
+                    return;
+                }
+                Err(_) => {}
+            }
+        }
+        drop(state);
+        self.queued.notify_one();
+    }
+
+    fn next_job(&self) -> Option<(Slot, Callback)> {
+        let mut state = self.state.lock();
+        state.idle += 1;
+        state = self
+            .queued
+            .wait_while(state, LINGER, |state| state.jobs.is_empty());
+        state.idle -= 1;
+        let job = state.jobs.pop_front();
+        state.threads -= usize::from(job.is_none());
+        job
+    }
+}

@@ -1,0 +1,222 @@
+//! The thread that sizes the pool: it readies zones ahead of the writes, empties
+//! the least-used ones, and returns their RAM. It never waits for the disk.
+
+use std::sync::atomic::Ordering::Acquire;
+use std::time::{Duration, Instant};
+
+use super::entry::{Entry, Tier};
+use super::error::Error;
+use super::ledger::shortlist;
+use super::marks::{Urge, spill_mark};
+use super::pool::{Appender, Claim, NoRoom, Stream};
+use super::room::Ticket;
+use super::shared::Shared;
+use super::units::ZoneId;
+
+/// How often it looks when nothing rings. Frees do not ring.
+const TICK: Duration = Duration::from_millis(500);
+/// With no zone filled for this long, the guest counts as quiet.
+const QUIET_AFTER: Duration = Duration::from_secs(1);
+/// How long a full filesystem is believed before it is tried again.
+const SQUEEZE_TIME: Duration = Duration::from_secs(1);
+
+pub struct Keeper<'a> {
+    store: &'a Shared,
+    /// Zones to clean, the emptiest last.
+    victims: Vec<ZoneId>,
+    /// The pool's count of zones opened by the guest, and when it last changed.
+    opened: (u64, Instant),
+    squeezed_at: Option<Instant>,
+    swept_at: Instant,
+    /// The live bytes at the last tidying, which need not be repeated until they change.
+    tidied: Option<(u64, u64)>,
+}
+
+impl<'a> Keeper<'a> {
+    pub fn new(store: &'a Shared) -> Self {
+        let now = Instant::now();
+        Self {
+            store,
+            victims: Vec::new(),
+            opened: (0, now),
+            squeezed_at: None,
+            swept_at: now,
+            tidied: None,
+        }
+    }
+
+    pub fn run(mut self) {
+        while !self.store.closing.load(Acquire) {
+            if !self.step() {
+                self.store.pool.changed.wait(TICK);
+            }
+        }
+    }
+
+    /// Returns whether there may be more to do.
+    pub fn step(&mut self) -> bool {
+        let (pool, room) = (&self.store.pool, &self.store.room);
+        let waiting = room.waiting();
+        let trouble = self.trouble(waiting);
+        let quiet = self.is_quiet() && waiting.is_none();
+        self.review_squeeze();
+
+        for zone in pool.ledger.take_emptied() {
+            // An open zone that has just begun is about to be used again.
+            drop(pool.claim(zone, |zone| {
+                zone.live == 0 && Urge::Busy.is_worth_cleaning(zone.dead)
+            }));
+        }
+        if pool.headroom() < spill_mark(pool.limit()) {
+            room.spiller.ring();
+        }
+        let urge = match trouble {
+            Some(_) if pool.headroom() == 0 => Urge::Desperate,
+            _ if quiet => Urge::Quiet,
+            _ if pool.headroom() <= 3 * spill_mark(pool.limit()) => Urge::Tight,
+            _ => Urge::Busy,
+        };
+        let cleaned = self.clean(urge);
+
+        // The low mark: while the guest writes, one whole zone stands ready.
+        if quiet || pool.is_squeezed() {
+            pool.drop_spares();
+        } else if self.opened.0 > 0 && pool.spares() == 0 && pool.headroom() > 0 {
+            // If this fails the pool is squeezed, which the next step deals with.
+            let _ = pool.add_spare();
+        }
+        if quiet && !cleaned {
+            self.release_empty_zones();
+        }
+        if trouble.is_some() || self.swept_at.elapsed() >= QUIET_AFTER {
+            self.sweep_table();
+        }
+
+        match (waiting, trouble) {
+            (Some(last), _) if pool.headroom() > 0 => room.answer(last, Ok(())),
+            (_, Some((last, error))) if !cleaned => {
+                room.answer(
+                    last,
+                    Err(if pool.is_squeezed() {
+                        Error::StateFull
+                    } else {
+                        error
+                    }),
+                );
+            }
+            _ => {}
+        }
+        cleaned
+    }
+
+    /// The last of the waiters that spilling will not help, and why.
+    fn trouble(&self, waiting: Option<Ticket>) -> Option<(Ticket, Error)> {
+        let waiting = waiting?;
+        match self.store.spill {
+            None => Some((waiting, Error::PoolFull)),
+            Some(_) => self
+                .store
+                .room
+                .spill_trouble()
+                .map(|(last, error)| (last.min(waiting), error)),
+        }
+    }
+
+    fn is_quiet(&mut self) -> bool {
+        let opened = self.store.pool.opened_by_guest.get();
+        if opened != self.opened.0 {
+            self.opened = (opened, Instant::now());
+        }
+        self.opened.1.elapsed() >= QUIET_AFTER
+    }
+
+    fn review_squeeze(&mut self) {
+        match self.squeezed_at {
+            None if self.store.pool.is_squeezed() => {
+                log::warn!(
+                    "{}: {}; the pool cannot grow",
+                    self.store.name,
+                    Error::StateFull
+                );
+                self.squeezed_at = Some(Instant::now());
+            }
+            Some(time) if time.elapsed() >= SQUEEZE_TIME => {
+                self.store.pool.unsqueeze();
+                self.squeezed_at = None;
+            }
+            _ => {}
+        }
+    }
+
+    /// Empties one zone if dead space is over the high mark.
+    fn clean(&mut self, urge: Urge) -> bool {
+        let pool = &self.store.pool;
+        let used = pool.used_bytes();
+        let dead = used.saturating_sub(self.store.table.usage().bytes(Tier::Pool));
+        if !urge.should_clean(dead, used) {
+            self.victims = Vec::new();
+            return false;
+        }
+        for rescan in [false, true] {
+            if rescan {
+                let worthwhile = pool
+                    .views()
+                    .filter(|zone| urge.is_worth_cleaning(zone.dead));
+                let victims = shortlist(worthwhile, |zone| std::cmp::Reverse(zone.dead));
+                self.victims = victims.iter().rev().map(|zone| zone.id).collect();
+            }
+            while let Some(zone) = self.victims.pop() {
+                if let Some(claim) = pool.claim(zone, |zone| urge.is_worth_cleaning(zone.dead)) {
+                    return self.store.evacuate(claim).is_ok();
+                }
+            }
+        }
+        false
+    }
+
+    /// Catches the empty zones that were open or claimed when they emptied.
+    fn release_empty_zones(&mut self) {
+        let pool = &self.store.pool;
+        let now = Some((
+            pool.used_bytes(),
+            self.store.table.usage().bytes(Tier::Pool),
+        ));
+        if std::mem::replace(&mut self.tidied, now) != now {
+            for zone in pool.views().filter(|zone| zone.live == 0) {
+                drop(pool.claim(zone.id, |zone| zone.live == 0));
+            }
+        }
+    }
+
+    fn sweep_table(&mut self) {
+        self.swept_at = Instant::now();
+        if let Err(error) = self.store.table.sweep() {
+            log::error!(
+                "{}: cannot return the slot table's RAM: {error}",
+                self.store.name
+            );
+        }
+    }
+}
+
+impl Shared {
+    /// Moves a zone's live records to other zones, which releases it.
+    pub fn evacuate(&self, mut claim: Claim<'_>) -> Result<(), NoRoom> {
+        let stream = match claim.view.stream {
+            Stream::Fresh => Stream::Moved,
+            other => other,
+        };
+        for survivor in self.survey(&mut claim) {
+            let shape = (survivor.extent.pages, survivor.extent.packing);
+            let copy = self.pool.append(
+                survivor.bytes(&claim),
+                shape,
+                (stream, claim.view.birth),
+                Appender::Mover,
+            )?;
+            self.adopt_copy(&survivor, Entry::Pool(copy.extent));
+        }
+        self.activity.cleaned_zones.add(1);
+        Ok(())
+    }
+}

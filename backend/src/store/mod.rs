@@ -1,0 +1,219 @@
+//! One VM's pages: a slot table, a pool of zones in RAM, and a spill on disk.
+//!
+//! Every change is a record written somewhere unused, then one atomic store to the
+//! table. So the process may die at any instruction, and the next finds each slot
+//! either as it was or as it was meant to be.
+//!
+//! No call here waits for the disk unless it says so. The store knows nothing of
+//! virtio.
+
+mod access;
+mod bitmap;
+mod entry;
+mod error;
+mod fetchers;
+mod header;
+mod keeper;
+mod label;
+mod ledger;
+mod mapping;
+mod marks;
+mod options;
+mod pool;
+mod record;
+mod recovery;
+mod room;
+mod shared;
+mod spill;
+mod state_dir;
+mod stats;
+mod survey;
+pub(crate) mod sync;
+mod table;
+mod units;
+mod words;
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::thread::JoinHandle;
+
+pub use self::access::{Fetched, Patch, Scratch};
+pub use self::entry::Tier;
+pub use self::error::{Error, OpenError};
+use self::fetchers::Fetchers;
+pub use self::header::{Owner, Tenancy};
+use self::keeper::Keeper;
+pub use self::options::{Options, SpillOptions};
+use self::shared::Shared;
+use self::spill::envelope::Cipher;
+use self::spill::spiller::Spiller;
+pub(crate) use self::state_dir::create_private_dir;
+pub use self::stats::{Activity, Counter, Stats, Usage};
+pub use self::units::{ByteCount, MAX_CAPACITY, MAX_TIER_SIZE, MIN_TIER_SIZE, Slot, ZONE_SIZE};
+use crate::codec::Page;
+
+/// Slots passed to its methods must be below [`Store::slots`].
+pub struct Store {
+    shared: Arc<Shared>,
+    fetchers: Arc<Fetchers>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Store {
+    /// Opens the state, or makes a new one. Call [`Self::start`] before writing.
+    pub fn open(options: &Options) -> Result<Self, OpenError> {
+        let shared = Arc::new(recovery::open(options)?);
+        Ok(Self {
+            shared,
+            fetchers: Arc::default(),
+            threads: Vec::new(),
+        })
+    }
+
+    /// Starts the background threads.
+    pub fn start(&mut self) -> io::Result<()> {
+        self.spawn("keeper", |store| Keeper::new(store).run())?;
+        self.spawn("spiller", |store| {
+            if let Some(spill) = &store.spill {
+                Spiller::new(store, spill).run();
+            }
+        })
+    }
+
+    fn spawn(&mut self, name: &str, work: fn(&Shared)) -> io::Result<()> {
+        let shared = Arc::clone(&self.shared);
+        self.threads.push(
+            std::thread::Builder::new()
+                .name(name.to_owned())
+                .spawn(move || work(&shared))?,
+        );
+        Ok(())
+    }
+
+    pub fn name(&self) -> &str {
+        &self.shared.name
+    }
+
+    pub fn slots(&self) -> u32 {
+        self.shared.table.slots()
+    }
+
+    pub fn capacity(&self) -> ByteCount {
+        ByteCount::of_pages(self.slots().into())
+    }
+
+    /// Reads a page that is in RAM. An empty slot reads as zeroes.
+    pub fn read(&self, slot: Slot, page: &mut Page, scratch: &mut Scratch) -> Result<Tier, Error> {
+        self.shared.read(slot, page, scratch)
+    }
+
+    /// Reads a page from any tier, and calls `done` on another thread.
+    pub fn fetch(
+        &self,
+        slot: Slot,
+        done: impl FnOnce(Result<Box<Fetched>, Error>) + Send + 'static,
+    ) {
+        self.fetchers.submit(&self.shared, slot, Box::new(done));
+    }
+
+    /// Returns the length of the page's record, or 0 if it needs none.
+    pub fn write(&self, slot: Slot, page: &Page, scratch: &mut Scratch) -> Result<usize, Error> {
+        self.shared.write(slot, page, scratch)
+    }
+
+    /// Changes part of a page, atomically. Returns as [`Self::write`] does.
+    pub fn patch(
+        &self,
+        slot: Slot,
+        patch: &Patch<'_>,
+        scratch: &mut Scratch,
+    ) -> Result<usize, Error> {
+        self.shared.patch(slot, patch, scratch)
+    }
+
+    /// Frees the start of `slots`, in bounded time. Returns the first slot left.
+    pub fn free_some(&self, slots: Range<u32>) -> u32 {
+        self.shared.free_some(slots)
+    }
+
+    pub fn free(&self, mut slots: Range<u32>) {
+        while !slots.is_empty() {
+            slots.start = self.free_some(slots.clone());
+        }
+    }
+
+    /// Calls `done` on another thread when a write is worth trying again, or with
+    /// the reason why it must be refused.
+    pub fn wait_for_room(&self, done: impl FnOnce(Result<(), Error>) + Send + 'static) {
+        self.shared.room.wait(Box::new(done));
+        self.shared.pool.changed.ring();
+        self.shared.room.spiller.ring();
+    }
+
+    /// As [`Tenancy::lost`], without a lock.
+    pub fn is_lost(&self) -> bool {
+        self.shared.lost.load(Acquire)
+    }
+
+    pub fn tenancy(&self) -> Tenancy {
+        self.shared.header.lock().tenancy
+    }
+
+    pub fn set_tenancy(&self, tenancy: Tenancy) -> io::Result<()> {
+        let mut header = self.shared.header.lock();
+        header.tenancy = tenancy;
+        self.shared.lost.store(tenancy.lost, Release);
+        header.write(&self.shared.header_file)
+    }
+
+    /// Frees every page and forgets the owner. A new key makes what is still on the
+    /// disk unreadable. Nothing may be written meanwhile.
+    pub fn wipe(&self) -> io::Result<()> {
+        self.free(0..self.slots());
+        let key = header::random()?;
+        self.shared.header.lock().key = key;
+        if let Some(spill) = &self.shared.spill {
+            *spill.cipher.write() = Cipher::new(&key);
+        }
+        self.shared.pool.changed.ring();
+        self.shared.room.spiller.ring();
+        self.set_tenancy(Tenancy::default())
+    }
+
+    pub fn activity(&self) -> &Activity {
+        &self.shared.activity
+    }
+
+    pub fn stats(&self) -> Stats {
+        let Shared {
+            table, pool, spill, ..
+        } = &*self.shared;
+        let index = spill.as_ref().map_or(0, |spill| spill.allocated());
+        Stats {
+            usage: table.usage(),
+            zones: pool.ledger.taken(),
+            pool_bytes: ByteCount(
+                label::LABEL_SIZE as u64 + table.allocated() + pool.allocated() + index,
+            ),
+            pool_max: ByteCount::of_zones(pool.max()),
+            spill_bytes: ByteCount::of_zones(
+                spill.as_ref().map_or(0, |spill| spill.ledger.taken()),
+            ),
+        }
+    }
+}
+
+impl Drop for Store {
+    /// Waits for the background threads, and so for a disk write under way.
+    fn drop(&mut self) {
+        self.shared.closing.store(true, Release);
+        self.shared.pool.changed.ring();
+        self.shared.room.spiller.ring();
+        for thread in self.threads.drain(..) {
+            // A panic there has been reported already.
+            let _ = thread.join();
+        }
+    }
+}

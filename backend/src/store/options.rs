@@ -1,0 +1,40 @@
+//! What a store is opened with.
+
+use std::path::PathBuf;
+
+use super::units::{ByteCount, MAX_TIER_SIZE};
+use crate::codec::Codec;
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// Names the VM in logs.
+    pub name: String,
+    pub state_dir: PathBuf,
+    /// A whole number of pages. `None` takes that of an existing state, or the default.
+    pub capacity: Option<ByteCount>,
+    pub pool_max: ByteCount,
+    pub codec: Codec,
+    pub spill: Option<SpillOptions>,
+}
+
+impl Options {
+    pub const DEFAULT_CAPACITY: ByteCount = ByteCount(4 << 30);
+}
+
+#[derive(Clone, Debug)]
+pub struct SpillOptions {
+    pub path: PathBuf,
+    pub max: ByteCount,
+    /// Destroy what `path` holds, if it is not this store's spill.
+    pub overwrite: bool,
+}
+
+impl SpillOptions {
+    pub fn at(path: PathBuf) -> Self {
+        Self {
+            path,
+            max: MAX_TIER_SIZE,
+            overwrite: false,
+        }
+    }
+}

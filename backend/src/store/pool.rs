@@ -1,0 +1,410 @@
+//! The pool: equal, self-contained zones of RAM that records are appended to.
+//!
+//! A zone goes free → spare → open → sealed ⇄ claimed → free. Its bytes are written
+//! once, each range by the one thread that reserved it, and stay until the zone is
+//! released. Only the holder of a [`Claim`] releases a zone, and only when no entry
+//! points into it.
+//!
+//! A zone starts with its birth (8 bytes) and its stream (8 bytes). They steer the
+//! order of cleaning and spilling and nothing else, so they carry no checksum.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
+
+use zerocopy::{FromZeros, IntoBytes};
+
+use super::entry::Extent;
+use super::ledger::Ledger;
+use super::mapping::Mapping;
+use super::stats::Counter;
+use super::sync::{Bell, Mutex, lazy_array};
+use super::table::SlotLock;
+use super::units::{Birth, ZONE_SIZE, ZoneId};
+
+/// Where a zone's records start.
+pub const ZONE_HEADER: usize = 16;
+/// Zones that only the cleaner may take, so that it can always move one out.
+const RESERVE: usize = 1;
+
+const FREE: u8 = 0;
+const OPEN: u8 = 1;
+const SEALED: u8 = 2;
+const CLAIMED: u8 = 3;
+
+/// Records of one kind share zones. The numbers are stored.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Stream {
+    /// Newly written.
+    Fresh = 0,
+    /// Incompressible: these zones spill first.
+    Raw = 1,
+    /// Moved by the cleaner. Kept apart from fresh ones, they keep their age.
+    Moved = 2,
+}
+
+impl Stream {
+    const ALL: [Self; 3] = [Self::Fresh, Self::Raw, Self::Moved];
+
+    fn from_id(id: u64) -> Self {
+        Self::ALL.get(id as usize).copied().unwrap_or(Self::Fresh)
+    }
+}
+
+/// Who asks for room.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub enum Appender {
+    Guest,
+    /// Work that frees a zone for the one it takes.
+    Mover,
+}
+
+#[derive(FromZeros)]
+struct Zone {
+    /// The mean over the zone's bytes.
+    birth: AtomicU64,
+    /// Bytes that can no longer be appended to: all of a sealed zone.
+    used: AtomicU32,
+    /// Appends that are not yet published. While there are any, it cannot be claimed.
+    writers: AtomicU32,
+    /// Changed under the lock on [`Heads`], or by the holder of the claim.
+    state: AtomicU8,
+    stream: AtomicU8,
+}
+
+#[derive(Default)]
+struct Heads {
+    open: [Option<ZoneId>; Stream::ALL.len()],
+    /// Backed by RAM and not yet opened.
+    spares: Vec<ZoneId>,
+}
+
+/// A zone in use, as it was a moment ago.
+#[derive(Clone, Copy, Debug)]
+pub struct ZoneView {
+    pub id: ZoneId,
+    pub live: u32,
+    pub dead: u32,
+    pub birth: Birth,
+    pub stream: Stream,
+}
+
+pub struct Pool {
+    map: Mapping,
+    pub ledger: Ledger,
+    zones: Box<[Zone]>,
+    /// Never held across a copy or a system call.
+    heads: Mutex<Heads>,
+    /// Zones that are open, sealed or claimed.
+    in_use: AtomicUsize,
+    max: AtomicUsize,
+    /// A lower cap while the filesystem has no more to give, else `usize::MAX`.
+    ceiling: AtomicUsize,
+    /// Rung when a zone is opened, released or refused.
+    pub changed: Bell,
+    pub opened_by_guest: Counter,
+}
+
+/// The pool cannot take a record now.
+#[derive(Debug)]
+pub struct NoRoom;
+
+/// A record that is written and counted as live. Publish it before dropping this.
+pub struct Appended<'a> {
+    pub extent: Extent,
+    writers: &'a AtomicU32,
+}
+
+/// The sole right to move records out of a zone. Dropping it releases the zone
+/// if that has become empty.
+pub struct Claim<'a> {
+    pool: &'a Pool,
+    pub view: ZoneView,
+    vacant: bool,
+}
+
+impl Pool {
+    /// Takes up the zones that `ledger` has found live, and gives back all others.
+    pub fn open(file: File, mut ledger: Ledger, max: usize) -> io::Result<Self> {
+        let map = Mapping::new(file, ledger.capacity() * ZONE_SIZE)?;
+        for run in ledger.settle() {
+            map.release(
+                run.start.address() as usize,
+                (run.end.address() - run.start.address()) as usize,
+            )?;
+        }
+        let zones: Box<[Zone]> = lazy_array(ledger.capacity())?;
+        let now = Birth::now();
+        for id in ledger.ids().filter(|&id| ledger.live(id) > 0) {
+            let mut header = [0u64; 2];
+            map.file()
+                .read_exact_at(header.as_mut_bytes(), id.address())?;
+            let zone = &zones[id.index()];
+            zone.birth.store(header[0].min(now.0), Relaxed);
+            zone.stream.store(Stream::from_id(header[1]) as u8, Relaxed);
+            zone.used.store(ZONE_SIZE as u32, Relaxed);
+            zone.state.store(SEALED, Release);
+        }
+        Ok(Self {
+            map,
+            zones,
+            heads: Mutex::default(),
+            in_use: AtomicUsize::new(ledger.taken()),
+            max: AtomicUsize::new(max),
+            ceiling: AtomicUsize::new(usize::MAX),
+            changed: Bell::default(),
+            opened_by_guest: Counter::default(),
+            ledger,
+        })
+    }
+
+    pub fn max(&self) -> usize {
+        self.max.load(Acquire)
+    }
+
+    /// The most zones that may hold RAM now.
+    pub fn limit(&self) -> usize {
+        self.max()
+            .min(self.ceiling.load(Acquire))
+            .min(self.ledger.capacity())
+    }
+
+    pub fn in_use(&self) -> usize {
+        self.in_use.load(Acquire)
+    }
+
+    /// Zones that the guest's writes may still open.
+    pub fn headroom(&self) -> usize {
+        self.limit().saturating_sub(self.in_use() + RESERVE)
+    }
+
+    /// Bytes in zones that can no longer be appended to.
+    pub fn used_bytes(&self) -> u64 {
+        let heads = self.heads.lock();
+        let unused = |id: &ZoneId| ZONE_SIZE - self.zones[id.index()].used.load(Relaxed) as usize;
+        (self.in_use() * ZONE_SIZE - heads.open.iter().flatten().map(unused).sum::<usize>()) as u64
+    }
+
+    /// RAM behind the zones and their bookkeeping.
+    pub fn allocated(&self) -> u64 {
+        self.map.allocated() + (self.ledger.ids().len() * (size_of::<Zone>() + 4)) as u64
+    }
+
+    /// Caps the pool at what it holds, since its filesystem is full.
+    pub fn squeeze(&self) {
+        self.ceiling.fetch_min(self.in_use(), AcqRel);
+        self.changed.ring();
+    }
+
+    pub fn is_squeezed(&self) -> bool {
+        self.ceiling.load(Acquire) != usize::MAX
+    }
+
+    pub fn unsqueeze(&self) {
+        self.ceiling.store(usize::MAX, Release);
+    }
+
+    /// Copies `record` into a zone. `shape` gives its page count and its packing.
+    pub fn append(
+        &self,
+        record: &[u8],
+        (pages, packing): (u8, u8),
+        (stream, birth): (Stream, Birth),
+        who: Appender,
+    ) -> Result<Appended<'_>, NoRoom> {
+        let (id, offset) = loop {
+            match self.reserve(record.len(), stream, birth, who)? {
+                Some(place) => break place,
+                None => self.add_spare()?,
+            }
+        };
+        let extent = Extent {
+            address: id.address() + offset as u64,
+            len: record.len() as u16,
+            pages,
+            packing,
+        };
+        self.ledger.add(id, extent.share() * u32::from(pages));
+        // SAFETY: `reserve` gave this range to us alone; no entry points to it yet,
+        // and our count in `writers` keeps the zone from being claimed.
+        unsafe { self.map.write(extent.address as usize, record) };
+        if offset == ZONE_HEADER {
+            self.opened_by_guest.add((who == Appender::Guest).into());
+            self.changed.ring();
+        }
+        Ok(Appended {
+            extent,
+            writers: &self.zones[id.index()].writers,
+        })
+    }
+
+    /// Finds a place for `len` bytes, or `None` if that needs a spare zone first.
+    fn reserve(
+        &self,
+        len: usize,
+        stream: Stream,
+        birth: Birth,
+        who: Appender,
+    ) -> Result<Option<(ZoneId, usize)>, NoRoom> {
+        let mut heads = self.heads.lock();
+        let fits =
+            |id: &ZoneId| self.zones[id.index()].used.load(Relaxed) as usize + len <= ZONE_SIZE;
+        let id = match heads.open[stream as usize].filter(fits) {
+            Some(id) => id,
+            None => {
+                let reserve = if who == Appender::Guest { RESERVE } else { 0 };
+                if self.in_use() + reserve >= self.limit() {
+                    return Err(NoRoom);
+                }
+                let Some(id) = heads.spares.pop() else {
+                    return Ok(None);
+                };
+                self.seal(&mut heads, stream);
+                let zone = &self.zones[id.index()];
+                zone.used.store(ZONE_HEADER as u32, Relaxed);
+                zone.birth.store(birth.0, Relaxed);
+                zone.stream.store(stream as u8, Relaxed);
+                zone.state.store(OPEN, Release);
+                self.header(id)[1].store(stream as u64, Relaxed);
+                self.in_use.fetch_add(1, AcqRel);
+                *heads.open[stream as usize].insert(id)
+            }
+        };
+        let zone = &self.zones[id.index()];
+        let offset = zone.used.load(Relaxed) as usize;
+        zone.used.store((offset + len) as u32, Relaxed);
+        zone.writers.fetch_add(1, AcqRel);
+        let mean = zone.birth.load(Relaxed) as f64;
+        let mean = (mean + (birth.0 as f64 - mean) * len as f64 / (offset + len) as f64) as u64;
+        zone.birth.store(mean, Relaxed);
+        self.header(id)[0].store(mean, Relaxed);
+        Ok(Some((id, offset)))
+    }
+
+    fn header(&self, id: ZoneId) -> &[AtomicU64] {
+        self.map.words(id.address() as usize, 2)
+    }
+
+    fn seal(&self, heads: &mut Heads, stream: Stream) {
+        if let Some(id) = heads.open[stream as usize].take() {
+            self.zones[id.index()].used.store(ZONE_SIZE as u32, Relaxed);
+            self.zones[id.index()].state.store(SEALED, Release);
+        }
+    }
+
+    pub fn spares(&self) -> usize {
+        self.heads.lock().spares.len()
+    }
+
+    /// Grows the pool by one zone.
+    pub fn add_spare(&self) -> Result<(), NoRoom> {
+        let id = self.ledger.take(self.limit()).ok_or(NoRoom)?;
+        if self.map.reserve(id.address() as usize, ZONE_SIZE).is_err() {
+            self.release(id);
+            self.squeeze();
+            return Err(NoRoom);
+        }
+        self.heads.lock().spares.push(id);
+        Ok(())
+    }
+
+    pub fn drop_spares(&self) {
+        let spares = std::mem::take(&mut self.heads.lock().spares);
+        for id in spares {
+            self.release(id);
+        }
+    }
+
+    fn release(&self, id: ZoneId) {
+        if let Err(error) = self.map.release(id.address() as usize, ZONE_SIZE) {
+            log::error!("cannot return a zone's RAM: {error}");
+        }
+        self.ledger.give_back(id);
+    }
+
+    /// The bytes at `extent`, taken from an entry that `_lock` holds still.
+    /// `None` if a damaged entry points outside what was written.
+    pub fn record<'a>(&'a self, extent: Extent, _lock: &'a impl SlotLock) -> Option<&'a [u8]> {
+        let zone = self.zones.get(extent.zone().index())?;
+        // SAFETY: a published record is never rewritten, and its zone stays while
+        // the entry points into it, which the lock ensures.
+        (zone.state.load(Acquire) != FREE)
+            .then(|| unsafe { self.map.bytes(extent.address as usize, extent.len()) })
+    }
+
+    /// The zones in use that nobody has claimed.
+    pub fn views(&self) -> impl Iterator<Item = ZoneView> {
+        self.ledger.ids().filter_map(|id| self.view(id))
+    }
+
+    pub fn view(&self, id: ZoneId) -> Option<ZoneView> {
+        let zone = &self.zones[id.index()];
+        let live = self.ledger.live(id);
+        matches!(zone.state.load(Acquire), OPEN | SEALED).then(|| ZoneView {
+            id,
+            live,
+            dead: zone.used.load(Relaxed).saturating_sub(live),
+            birth: Birth(zone.birth.load(Relaxed)),
+            stream: Stream::from_id(zone.stream.load(Relaxed).into()),
+        })
+    }
+
+    /// Seals the zone and claims it, if it is in use, unclaimed and still `wanted`.
+    pub fn claim(&self, id: ZoneId, wanted: impl FnOnce(&ZoneView) -> bool) -> Option<Claim<'_>> {
+        let mut heads = self.heads.lock();
+        let view = self.view(id).filter(wanted)?;
+        if heads.open[view.stream as usize] == Some(id) {
+            self.seal(&mut heads, view.stream);
+        }
+        let zone = &self.zones[id.index()];
+        (zone.writers.load(Acquire) == 0).then(|| {
+            zone.state.store(CLAIMED, Release);
+            Claim {
+                pool: self,
+                view,
+                vacant: false,
+            }
+        })
+    }
+}
+
+impl Drop for Appended<'_> {
+    fn drop(&mut self) {
+        self.writers.fetch_sub(1, AcqRel);
+    }
+}
+
+impl Claim<'_> {
+    /// The whole zone.
+    pub fn bytes(&self) -> &[u8] {
+        // SAFETY: a claimed zone has no writers, and only our drop can release it.
+        unsafe {
+            self.pool
+                .map
+                .bytes(self.view.id.address() as usize, ZONE_SIZE)
+        }
+    }
+
+    /// Notes that a walk of the whole table found no entry pointing here. The live
+    /// count can be wrong after damage to an entry; the table cannot.
+    pub fn mark_vacant(&mut self) {
+        self.vacant = true;
+    }
+}
+
+impl Drop for Claim<'_> {
+    fn drop(&mut self) {
+        let (pool, id) = (self.pool, self.view.id);
+        let state = &pool.zones[id.index()].state;
+        if self.vacant || pool.ledger.live(id) == 0 {
+            state.store(FREE, Release);
+            pool.release(id);
+            pool.in_use.fetch_sub(1, AcqRel);
+            pool.changed.ring();
+        } else {
+            state.store(SEALED, Release);
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! Opening a store: making a new one, or rebuilding all that is not stored.
+//!
+//! A stop and a crash leave the same state, so there is one way in.
+
+use std::sync::atomic::AtomicBool;
+
+use super::entry::{Entry, Tier};
+use super::error::{OpenError, failed_to};
+use super::header::Header;
+use super::ledger::Ledger;
+use super::options::Options;
+use super::pool::Pool;
+use super::shared::Shared;
+use super::spill::Spill;
+use super::spill::file::{Contents, SpillFile};
+use super::state_dir::{HEADER, SEGMENTS, StateDir, TABLE, ZONES};
+use super::sync::Mutex;
+use super::table::Table;
+use super::units::MAX_TIER_SIZE;
+use super::words::WordUsers;
+use crate::codec::PAGE_SIZE;
+
+pub fn open(options: &Options) -> Result<Shared, OpenError> {
+    let dir = StateDir::lock(&options.state_dir)?;
+    let failed = failed_to("set up the state in", &options.state_dir);
+    let mut header = match (dir.read_header()?, options.capacity) {
+        (Some(header), Some(wanted)) if header.capacity() != wanted => {
+            return Err(OpenError::OtherSize {
+                path: dir.path,
+                stored: header.capacity(),
+                wanted,
+            });
+        }
+        (Some(header), _) => header,
+        (None, capacity) => {
+            let slots = capacity.unwrap_or(Options::DEFAULT_CAPACITY).0 / PAGE_SIZE as u64;
+            Header::new(slots as u32).map_err(&failed)?
+        }
+    };
+    // A bad spill path must not leave a new state behind, so this comes first.
+    let spill = (options.spill.as_ref())
+        .map(|spill| {
+            SpillFile::open(&spill.path, header.id, spill.overwrite)
+                .map(|opened| (opened, spill.max))
+        })
+        .transpose()?;
+
+    let header_file = dir.file(HEADER)?;
+    let table = if header.ready {
+        existing_table(&dir, &header)?
+    } else {
+        header.write(&header_file).map_err(&failed)?;
+        let table = Table::map(dir.file(TABLE)?, header.slots).map_err(&failed)?;
+        table.stamp(header.id);
+        table
+    };
+
+    // Room for every page stored raw, and as much again of dead space.
+    let capacity = (2 * header.capacity().zones() + 64).min(MAX_TIER_SIZE.zones());
+    let mut zones = Ledger::new(capacity).map_err(&failed)?;
+    let mut segments = Ledger::new(capacity).map_err(&failed)?;
+    let words = WordUsers::new(table.fill_words());
+    let mut damaged = 0u64;
+    let found = |entry: Entry| match entry {
+        Entry::Pool(extent) => zones.recover(extent.zone(), extent.share()),
+        Entry::Spill(extent) => segments.recover(extent.zone(), extent.share()),
+        Entry::Word { cell, .. } => words.adjust(cell, 1),
+        Entry::Damaged => damaged += 1,
+        Entry::Empty | Entry::Filled(_) => {}
+    };
+    table.load(found).map_err(&failed)?;
+
+    let name = &options.name;
+    let spilled = table.usage().pages(Tier::Spill);
+    match &spill {
+        _ if spilled == 0 => {}
+        Some(((_, Contents::Ours), _)) => {}
+        Some(((file, _), _)) if file.path == header.spill => {
+            log::error!(
+                "{name}: the spill was emptied or replaced; up to {spilled} pages will give I/O errors"
+            );
+        }
+        _ => {
+            return Err(OpenError::SpillNeeded {
+                path: header.spill,
+                pages: spilled,
+            });
+        }
+    }
+    if damaged > 0 {
+        log::error!(
+            "{name}: {damaged} slot table entries are damaged; those pages will give I/O errors"
+        );
+    }
+    let spill = match spill {
+        None => None,
+        Some(((mut file, _), max)) => {
+            header.spill = file.path.clone();
+            let failed = failed_to("write the spill", &header.spill);
+            file.adopt(header.id, &dir.path).map_err(&failed)?;
+            Some(
+                Spill::open(file, dir.file(SEGMENTS)?, segments, &header.key, max)
+                    .map_err(&failed)?,
+            )
+        }
+    };
+    let pool = Pool::open(dir.file(ZONES)?, zones, options.pool_max.zones()).map_err(&failed)?;
+    header.ready = true;
+    header.write(&header_file).map_err(&failed)?;
+    if !dir.is_in_ram() {
+        log::warn!(
+            "{name}: {} is not on tmpfs, so guest pages will be written to its disk",
+            dir.path.display()
+        );
+    }
+    Ok(Shared {
+        name: name.clone(),
+        codec: options.codec,
+        table,
+        words,
+        pool,
+        spill,
+        lost: AtomicBool::new(header.tenancy.lost),
+        header: Mutex::new(header),
+        header_file,
+        room: Default::default(),
+        activity: Default::default(),
+        closing: AtomicBool::new(false),
+        _dir: dir,
+    })
+}
+
+/// A table that is cut short or blanked would read as empty slots, so it is refused.
+fn existing_table(dir: &StateDir, header: &Header) -> Result<Table, OpenError> {
+    if dir.len(TABLE) != Some(Table::file_len(header.slots) as u64) {
+        return Err(dir.bad("its table is missing or has the wrong length"));
+    }
+    let table = Table::map(dir.file(TABLE)?, header.slots)
+        .map_err(failed_to("map the table in", &dir.path))?;
+    if !table.has_stamp(header.id) {
+        return Err(dir.bad("its table does not belong to its header"));
+    }
+    Ok(table)
+}

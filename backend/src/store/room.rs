@@ -1,0 +1,84 @@
+//! Writes that wait for room in the pool.
+//!
+//! A write is refused only after the cleaner and the spiller have both tried, since
+//! it began to wait, and failed; or when the disk has stopped answering.
+
+use std::time::{Duration, Instant};
+
+use super::error::Error;
+use super::sync::{Bell, Mutex};
+
+/// A spill write or read that takes this long counts as a dead disk. The guest
+/// keeps a refused page, so refusing is better than stalling it further.
+const STALL: Duration = Duration::from_secs(5);
+
+pub type Callback = Box<dyn FnOnce(Result<(), Error>) + Send>;
+
+/// Counts the writes that have ever waited.
+#[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
+pub struct Ticket(u64);
+
+#[derive(Default)]
+struct State {
+    waiters: Vec<(Ticket, Callback)>,
+    latest: Ticket,
+    /// The spiller could not help the waiters up to this one.
+    spill_trouble: Option<(Ticket, Error)>,
+    spill_busy_since: Option<Instant>,
+}
+
+#[derive(Default)]
+pub struct Room {
+    state: Mutex<State>,
+    pub spiller: Bell,
+}
+
+impl Room {
+    pub fn wait(&self, callback: Callback) {
+        let mut state = self.state.lock();
+        state.latest.0 += 1;
+        let ticket = state.latest;
+        state.waiters.push((ticket, callback));
+    }
+
+    /// The newest write that waits.
+    pub fn waiting(&self) -> Option<Ticket> {
+        self.state.lock().waiters.last().map(|waiter| waiter.0)
+    }
+
+    /// Answers the waiters up to and including `last`.
+    pub fn answer(&self, last: Ticket, outcome: Result<(), Error>) {
+        let answered: Vec<_> = self
+            .state
+            .lock()
+            .waiters
+            .extract_if(.., |waiter| waiter.0 <= last)
+            .collect();
+        for (_, callback) in answered {
+            callback(outcome);
+        }
+    }
+
+    /// Runs one step of the spiller, and notes how long it takes and how it ends.
+    pub fn watch_spill<T>(&self, step: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
+        let ticket = {
+            let mut state = self.state.lock();
+            state.spill_busy_since = Some(Instant::now());
+            state.latest
+        };
+        let outcome = step();
+        let mut state = self.state.lock();
+        state.spill_busy_since = None;
+        state.spill_trouble = outcome.as_ref().err().map(|&error| (ticket, error));
+        outcome
+    }
+
+    /// The last waiter that the spiller cannot help, and why.
+    pub fn spill_trouble(&self) -> Option<(Ticket, Error)> {
+        let state = self.state.lock();
+        match state.spill_busy_since {
+            Some(since) if since.elapsed() > STALL => Some((state.latest, Error::SpillStalled)),
+            _ => state.spill_trouble,
+        }
+    }
+}

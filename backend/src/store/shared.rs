@@ -1,0 +1,68 @@
+//! The parts of a store, as the queue threads and the background threads share them.
+
+use std::fs::File;
+use std::sync::atomic::AtomicBool;
+
+use super::entry::Entry;
+use super::header::Header;
+use super::pool::Pool;
+use super::room::Room;
+use super::spill::Spill;
+use super::state_dir::StateDir;
+use super::stats::Activity;
+use super::sync::Mutex;
+use super::table::{Table, WriteGuard};
+use super::units::Slot;
+use super::words::WordUsers;
+use crate::codec::Codec;
+
+pub struct Shared {
+    pub name: String,
+    pub codec: Codec,
+    pub table: Table,
+    pub words: WordUsers,
+    pub pool: Pool,
+    pub spill: Option<Spill>,
+    pub header: Mutex<Header>,
+    pub header_file: File,
+    /// A copy of the header's flag, for the read path.
+    pub lost: AtomicBool,
+    pub room: Room,
+    pub activity: Activity,
+    pub closing: AtomicBool,
+    /// Held for its lock.
+    pub _dir: StateDir,
+}
+
+impl Shared {
+    /// Points `slot` at `new`, which is already counted as live.
+    pub fn publish(&self, guard: &mut WriteGuard<'_>, slot: Slot, new: Entry) {
+        let old = guard.swap(slot, new);
+        self.retire(old);
+    }
+
+    /// Publishes a moved record, unless the guest has changed the slot meanwhile.
+    ///
+    /// The mover's claim keeps the old place from being reused, so an entry that
+    /// still equals `old` is still the same page.
+    pub fn relocate(&self, slot: Slot, old: Entry, new: Entry) {
+        let mut guard = self.table.write(slot);
+        if guard.entry(slot) == old {
+            self.publish(&mut guard, slot, new);
+        } else {
+            self.retire(new);
+        }
+    }
+
+    /// Stops counting what `entry` points to as live.
+    pub fn retire(&self, entry: Entry) {
+        match (entry, &self.spill) {
+            (Entry::Pool(extent), _) => self.pool.ledger.subtract(extent.zone(), extent.share()),
+            (Entry::Spill(extent), Some(spill)) => {
+                spill.ledger.subtract(extent.zone(), extent.share())
+            }
+            (Entry::Word { cell, .. }, _) => self.words.adjust(cell, -1),
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! One segment in the making.
+
+use std::io;
+
+use memmap2::MmapMut;
+
+use super::Spill;
+use super::envelope::{Generation, OVERHEAD};
+use super::file::{BLOCK, io_buffer};
+use crate::store::entry::{Entry, Extent};
+use crate::store::shared::Shared;
+use crate::store::survey::Survivor;
+use crate::store::units::{ZONE_SIZE, ZoneId};
+
+pub struct Batch<'a> {
+    spill: &'a Spill,
+    generation: Generation,
+    buffer: &'a mut MmapMut,
+    len: usize,
+    /// Each record with its offset here.
+    moves: Vec<(Survivor, usize)>,
+}
+
+impl<'a> Batch<'a> {
+    /// `buffer` is made on first use, and may be kept for the next batch.
+    pub fn new(spill: &'a Spill, buffer: &'a mut Option<MmapMut>) -> io::Result<Self> {
+        let buffer = match buffer {
+            Some(buffer) => buffer,
+            none => none.insert(io_buffer(ZONE_SIZE)?),
+        };
+        Ok(Self {
+            spill,
+            generation: spill.next_generation(),
+            buffer,
+            len: 0,
+            moves: Vec::new(),
+        })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.moves.is_empty()
+    }
+
+    /// Adds a record; returns `false` if it does not fit.
+    pub fn push(&mut self, survivor: Survivor, record: &[u8]) -> bool {
+        let end = self.len + record.len() + OVERHEAD;
+        let Some(envelope) = self.buffer.get_mut(self.len..end) else {
+            return false;
+        };
+        self.spill
+            .cipher
+            .read()
+            .seal(record, self.generation, self.len, envelope);
+        self.moves.push((survivor, self.len));
+        self.len = end;
+        true
+    }
+
+    /// Writes the batch as `segment`, then points its slots there.
+    pub fn commit(self, store: &Shared, segment: ZoneId) -> io::Result<()> {
+        let padded = self.len.next_multiple_of(BLOCK);
+        self.buffer[self.len..padded].fill(0);
+        self.spill
+            .write(segment, self.generation, &self.buffer[..padded])?;
+        store.activity.spill_written_bytes.add(padded as u64);
+        let ends = self
+            .moves
+            .iter()
+            .skip(1)
+            .map(|next| next.1)
+            .chain([self.len]);
+        for ((survivor, offset), end) in self.moves.iter().zip(ends) {
+            let address = segment.address() + *offset as u64;
+            let copy = Extent {
+                address,
+                len: (end - offset) as u16,
+                ..survivor.extent
+            };
+            self.spill
+                .ledger
+                .add(segment, copy.share() * u32::from(copy.pages));
+            store.adopt_copy(survivor, Entry::Spill(copy));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,168 @@
+//! The spill's file or block device: a label, then segments.
+
+use std::ffi::OsStr;
+use std::fs::{File, OpenOptions};
+use std::io::{self, Seek};
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use memmap2::MmapMut;
+use rustix::fs::{Advice, OFlags, fadvise, fcntl_setfl};
+
+use crate::store::error::{OpenError, failed_to};
+use crate::store::label::{self, LABEL_SIZE, Label, Magic};
+use crate::store::mapping::punch_hole;
+use crate::store::state_dir::{self, may_hold_store};
+use crate::store::units::{ByteCount, ZoneId};
+
+const MAGIC: Magic = *b"pagepress spill\n";
+/// Direct I/O is aligned to this, which suits every common disk.
+pub const BLOCK: usize = 4096;
+
+/// Memory that is aligned for direct I/O, and goes back to the kernel on drop.
+pub fn io_buffer(len: usize) -> io::Result<MmapMut> {
+    MmapMut::map_anon(len)
+}
+
+/// What a spill held when it was opened.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub enum Contents {
+    /// This store's segments.
+    Ours,
+    /// Nothing that anyone needs.
+    Disposable,
+}
+
+pub struct SpillFile {
+    pub path: PathBuf,
+    file: File,
+    /// The room on a block device.
+    pub device_size: Option<ByteCount>,
+    direct: bool,
+}
+
+impl SpillFile {
+    /// Opens and locks the spill for the store `id`, and writes nothing to it.
+    pub fn open(path: &Path, id: u64, overwrite: bool) -> Result<(Self, Contents), OpenError> {
+        let failed = failed_to("open the spill", path);
+        let is_device = path
+            .metadata()
+            .is_ok_and(|meta| meta.file_type().is_block_device());
+        // On a block device, O_EXCL refuses one that is mounted or swapped on.
+        let flags = if is_device {
+            libc::O_EXCL
+        } else {
+            libc::O_CREAT | libc::O_NOFOLLOW
+        };
+        let mut options = OpenOptions::new();
+        options
+            .read(true)
+            .write(true)
+            .mode(0o600)
+            .custom_flags(flags);
+        let mut file = options.open(path).map_err(&failed)?;
+        if !is_device && !file.metadata().map_err(&failed)?.is_file() {
+            return Err(failed(io::Error::other(
+                "it is neither a file nor a block device",
+            )));
+        }
+        state_dir::lock(&file, "spill", path)?;
+        let contents = match label::read(&file, &MAGIC).map_err(&failed)? {
+            Label::Sound(body) => match body.split_first_chunk() {
+                Some((owner, _)) if *owner == id.to_le_bytes() => Contents::Ours,
+                Some((owner, dir)) => {
+                    let state_dir = PathBuf::from(OsStr::from_bytes(dir));
+                    if !overwrite && may_hold_store(&state_dir, u64::from_le_bytes(*owner)) {
+                        return Err(OpenError::OthersSpill {
+                            path: path.to_owned(),
+                            state_dir,
+                        });
+                    }
+                    Contents::Disposable
+                }
+                None => Contents::Disposable,
+            },
+            Label::Blank => Contents::Disposable,
+            _ if overwrite => Contents::Disposable,
+            Label::UnknownVersion(found) => {
+                return Err(OpenError::UnknownVersion {
+                    path: path.to_owned(),
+                    found,
+                });
+            }
+            Label::Foreign => return Err(OpenError::ForeignSpill(path.to_owned())),
+        };
+        let size = file.seek(io::SeekFrom::End(0)).map_err(&failed)?;
+        let device_size = is_device.then_some(ByteCount(size.saturating_sub(LABEL_SIZE as u64)));
+        let path = std::path::absolute(path).map_err(&failed)?;
+        Ok((
+            Self {
+                path,
+                file,
+                device_size,
+                direct: false,
+            },
+            contents,
+        ))
+    }
+
+    /// Labels the spill as this store's, then bypasses the page cache if it can.
+    pub fn adopt(&mut self, id: u64, state_dir: &Path) -> io::Result<()> {
+        let body = [&id.to_le_bytes(), state_dir.as_os_str().as_bytes()].concat();
+        if label::read(&self.file, &MAGIC)? != Label::Sound(body.clone()) {
+            label::write(&self.file, &MAGIC, &body)?;
+        }
+        self.flush_cache()?;
+        self.direct = fcntl_setfl(&self.file, OFlags::DIRECT).is_ok();
+        Ok(())
+    }
+
+    /// Fills `buffer` from `address`, with zeroes past the end of the file.
+    pub fn read(&self, buffer: &mut [u8], address: u64) -> io::Result<()> {
+        let len = label::read_up_to(&self.file, buffer, offset(address))?;
+        buffer[len..].fill(0);
+        if !self.direct {
+            fadvise(&self.file, 0, None, Advice::DontNeed)?;
+        }
+        Ok(())
+    }
+
+    pub fn write(&self, bytes: &[u8], address: u64) -> io::Result<()> {
+        self.file.write_all_at(bytes, offset(address))?;
+        // A cached write would hold the RAM that spilling is meant to free, and
+        // report its errors after the zone is gone.
+        if self.direct {
+            Ok(())
+        } else {
+            self.flush_cache()
+        }
+    }
+
+    /// Returns the space of these segments to the filesystem or the device.
+    pub fn release(&self, segments: Range<ZoneId>) {
+        let (start, end) = (segments.start.address(), segments.end.address());
+        let end = self.device_size.map_or(end, |size| end.min(size.0));
+        // Where holes cannot be punched, the space is still reused.
+        let _ = punch_hole(&self.file, offset(start), end.saturating_sub(start));
+    }
+
+    /// Cuts a file off before `segment`.
+    pub fn truncate(&self, segment: ZoneId) -> io::Result<()> {
+        let len = offset(segment.address());
+        if self.device_size.is_none() && self.file.metadata()?.len() > len {
+            self.file.set_len(len)?;
+        }
+        Ok(())
+    }
+
+    fn flush_cache(&self) -> io::Result<()> {
+        self.file.sync_data()?;
+        Ok(fadvise(&self.file, 0, None, Advice::DontNeed)?)
+    }
+}
+
+fn offset(address: u64) -> u64 {
+    LABEL_SIZE as u64 + address
+}

@@ -1,0 +1,94 @@
+//! What the store holds and has done.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::entry::{Entry, Tier};
+use super::units::ByteCount;
+
+/// A number that only grows.
+#[derive(Debug, Default)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    pub fn add(&self, amount: u64) {
+        self.0.fetch_add(amount, Relaxed);
+    }
+
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+/// Pages and record bytes by [`Tier`].
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub struct Usage {
+    pages: [u64; 4],
+    bytes: [u64; 4],
+}
+
+impl Usage {
+    pub fn pages(&self, tier: Tier) -> u64 {
+        self.pages[tier as usize]
+    }
+
+    pub fn bytes(&self, tier: Tier) -> u64 {
+        self.bytes[tier as usize]
+    }
+
+    pub fn stored_pages(&self) -> u64 {
+        self.pages.iter().sum()
+    }
+
+    pub(super) fn add(&mut self, entry: Entry) {
+        self.apply(entry, u64::saturating_add);
+    }
+
+    /// Saturates, since a damaged entry may claim what was never added.
+    pub(super) fn remove(&mut self, entry: Entry) {
+        self.apply(entry, u64::saturating_sub);
+    }
+
+    fn apply(&mut self, entry: Entry, change: impl Fn(u64, u64) -> u64) {
+        let (tier, bytes) = match entry {
+            Entry::Empty | Entry::Damaged => return,
+            Entry::Filled(_) | Entry::Word { .. } => (Tier::Filled as usize, 0),
+            Entry::Pool(extent) => (Tier::Pool as usize, extent.share()),
+            Entry::Spill(extent) => (Tier::Spill as usize, extent.share()),
+        };
+        self.pages[tier] = change(self.pages[tier], 1);
+        self.bytes[tier] = change(self.bytes[tier], bytes.into());
+    }
+}
+
+impl std::iter::Sum for Usage {
+    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
+        parts.fold(Self::default(), |a, b| Self {
+            pages: std::array::from_fn(|tier| a.pages[tier] + b.pages[tier]),
+            bytes: std::array::from_fn(|tier| a.bytes[tier] + b.bytes[tier]),
+        })
+    }
+}
+
+/// Background work since the process started.
+#[derive(Debug, Default)]
+pub struct Activity {
+    pub cleaned_zones: Counter,
+    pub cleaned_segments: Counter,
+    pub spill_written_bytes: Counter,
+    pub spill_read_bytes: Counter,
+    pub spill_errors: Counter,
+}
+
+/// The store at one moment.
+#[derive(Clone, Copy, Debug)]
+pub struct Stats {
+    pub usage: Usage,
+    /// Zones that hold RAM, spare ones included.
+    pub zones: usize,
+    /// RAM really held: the state files and the bookkeeping for each zone.
+    pub pool_bytes: ByteCount,
+    pub pool_max: ByteCount,
+    /// Spill segments in use.
+    pub spill_bytes: ByteCount,
+}

@@ -1,0 +1,105 @@
+//! Finding the live records of a zone, in order to move them.
+
+use super::entry::{Entry, Extent};
+use super::pool::{Claim, ZONE_HEADER};
+use super::record::{MAX_PAGES, Record};
+use super::shared::Shared;
+use super::units::Slot;
+
+/// A record, and the slots that pointed to it a moment ago.
+#[derive(Clone, Copy)]
+pub struct Survivor {
+    /// What those slots' entries were.
+    pub entry: Entry,
+    pub extent: Extent,
+    slots: [Option<Slot>; MAX_PAGES],
+}
+
+impl Survivor {
+    pub fn slots(&self) -> impl Iterator<Item = Slot> + use<> {
+        self.slots.into_iter().flatten()
+    }
+
+    pub fn bytes<'a>(&self, claim: &'a Claim<'_>) -> &'a [u8] {
+        &claim.bytes()[self.extent.offset()..][..self.extent.len()]
+    }
+
+    fn live(&self) -> u32 {
+        self.extent.share() * self.slots().count() as u32
+    }
+}
+
+impl Shared {
+    /// The live records of a claimed zone, in the order that they were written.
+    pub fn survey(&self, claim: &mut Claim<'_>) -> Vec<Survivor> {
+        let zone = claim.view.id;
+        if self.pool.ledger.live(zone) == 0 {
+            return Vec::new();
+        }
+        let mut survivors = Vec::new();
+        let mut offset = ZONE_HEADER;
+        while let Some(record) = Record::parse(&claim.bytes()[offset..]) {
+            let address = zone.address() + offset as u64;
+            survivors.extend(self.survivor(record, |entry| match entry {
+                Entry::Pool(extent) if extent.address == address => Some(extent),
+                _ => None,
+            }));
+            offset += record.bytes.len();
+        }
+        if survivors.iter().map(Survivor::live).sum::<u32>() >= self.pool.ledger.live(zone) {
+            return survivors;
+        }
+
+        // Damage, or an append cut short by a crash, hides records from the walk.
+        let mut entries: Vec<(Extent, Slot)> = (self.table.entries())
+            .filter_map(|(slot, entry)| match entry {
+                Entry::Pool(extent) if extent.zone() == zone => Some((extent, slot)),
+                _ => None,
+            })
+            .collect();
+        entries.sort_unstable();
+        if entries.is_empty() {
+            claim.mark_vacant();
+        }
+        (entries.chunk_by(|a, b| a.0 == b.0))
+            .flat_map(|sharers| sharers.chunks(sharers[0].0.pages.into()))
+            .map(|sharers| Survivor {
+                entry: Entry::Pool(sharers[0].0),
+                extent: sharers[0].0,
+                slots: std::array::from_fn(|index| Some(sharers.get(index)?.1)),
+            })
+            .collect()
+    }
+
+    /// `record` with those of its slots whose entry `points_here`, if there are any.
+    pub fn survivor(
+        &self,
+        record: Record<'_>,
+        points_here: impl Fn(Entry) -> Option<Extent>,
+    ) -> Option<Survivor> {
+        let mut found: Option<Survivor> = None;
+        for (index, slot) in record.slots().enumerate() {
+            let entry = self.table.read(slot).entry;
+            if let Some(extent) = points_here(entry).filter(|extent| index < extent.pages.into()) {
+                let survivor = found.get_or_insert(Survivor {
+                    entry,
+                    extent,
+                    slots: [None; MAX_PAGES],
+                });
+                survivor.slots[index] = Some(slot);
+            }
+        }
+        found
+    }
+
+    /// Points a survivor's slots at its copy, which is counted as live for all of
+    /// its pages.
+    pub fn adopt_copy(&self, survivor: &Survivor, copy: Entry) {
+        for slot in survivor.slots() {
+            self.relocate(slot, survivor.entry, copy);
+        }
+        for _ in survivor.slots().count()..survivor.extent.pages.into() {
+            self.retire(copy);
+        }
+    }
+}

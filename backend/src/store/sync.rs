@@ -1,0 +1,84 @@
+//! The store's locks. A panic ends the process, so poisoning carries no news.
+
+use std::sync::{self as imp, PoisonError};
+use std::time::Duration;
+
+pub use imp::{MutexGuard, RwLockReadGuard, RwLockWriteGuard};
+
+#[derive(Default)]
+pub struct Mutex<T>(imp::Mutex<T>);
+
+impl<T> Mutex<T> {
+    pub fn new(value: T) -> Self {
+        Self(imp::Mutex::new(value))
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, T> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Aligned so that neighbours in an array share no cache line.
+#[derive(Default)]
+#[repr(align(64))]
+pub struct RwLock<T>(imp::RwLock<T>);
+
+impl<T> RwLock<T> {
+    pub fn new(value: T) -> Self {
+        Self(imp::RwLock::new(value))
+    }
+
+    pub fn read(&self) -> RwLockReadGuard<'_, T> {
+        self.0.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn write(&self) -> RwLockWriteGuard<'_, T> {
+        self.0.write().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+#[derive(Default)]
+pub struct Condvar(imp::Condvar);
+
+impl Condvar {
+    pub fn notify_one(&self) {
+        self.0.notify_one();
+    }
+
+    pub fn wait_while<'a, T>(
+        &self,
+        guard: MutexGuard<'a, T>,
+        timeout: Duration,
+        condition: impl FnMut(&mut T) -> bool,
+    ) -> MutexGuard<'a, T> {
+        let result = self.0.wait_timeout_while(guard, timeout, condition);
+        result.unwrap_or_else(PoisonError::into_inner).0
+    }
+}
+
+/// Wakes one background thread. A ring before the wait is not lost.
+#[derive(Default)]
+pub struct Bell {
+    rung: Mutex<bool>,
+    changed: Condvar,
+}
+
+impl Bell {
+    pub fn ring(&self) {
+        if !std::mem::replace(&mut *self.rung.lock(), true) {
+            self.changed.notify_one();
+        }
+    }
+
+    pub fn wait(&self, timeout: Duration) {
+        *self
+            .changed
+            .wait_while(self.rung.lock(), timeout, |rung| !*rung) = false;
+    }
+}
+
+/// An array that costs no RAM until its elements are written.
+pub fn lazy_array<T: zerocopy::FromZeros>(len: usize) -> std::io::Result<Box<[T]>> {
+    use zerocopy::FromZeros;
+    <[T]>::new_box_zeroed_with_elems(len).map_err(|_| std::io::ErrorKind::OutOfMemory.into())
+}

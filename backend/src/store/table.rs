@@ -1,0 +1,288 @@
+//! The slot table: the only truth about what the store holds.
+//!
+//! The file is a page of stamps, a page of fill words, a bitmap of the chunks
+//! that exist, then the chunks: one page of entries each, a hole while empty.
+//!
+//! Locking: a chunk's stripe guards its entries and its existence. Whoever reads
+//! a record in the pool holds the stripe meanwhile, so a zone that no entry points
+//! into has no readers. Background work holds a stripe only to look at or swap an
+//! entry, or to give a chunk back. Take at most one stripe at a time, and take it
+//! before any other lock of the store.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use super::bitmap::Bitmap;
+use super::entry::{EMPTY, Entry};
+use super::mapping::Mapping;
+use super::stats::Usage;
+use super::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard, lazy_array};
+use super::units::Slot;
+
+const CHUNK_SIZE: usize = 4096;
+const CHUNK_SLOTS: usize = CHUNK_SIZE / 8;
+const WORDS_AT: usize = CHUNK_SIZE;
+const BITMAP_AT: usize = 2 * CHUNK_SIZE;
+/// Two copies of the store's id, a sector apart, tell this file from a blanked one.
+const STAMPS_AT: [usize; 2] = [0, 512];
+const STRIPES: usize = 64;
+
+pub struct Table {
+    map: Mapping,
+    slots: u32,
+    chunks: usize,
+    entries_at: usize,
+    /// A private copy of the file's bitmap, so that damage to the file cannot
+    /// make a whole chunk read as empty.
+    present: Box<[AtomicU64]>,
+    /// Chunks in which a slot was freed since the last sweep.
+    thinned: Box<[AtomicU64]>,
+    /// Each holds the usage of its own slots.
+    stripes: Box<[RwLock<Usage>]>,
+}
+
+/// Holds one slot's entry still.
+pub struct ReadGuard<'a> {
+    pub entry: Entry,
+    _lock: RwLockReadGuard<'a, Usage>,
+}
+
+/// Allows changes to the entries of one chunk.
+pub struct WriteGuard<'a> {
+    table: &'a Table,
+    chunk: usize,
+    usage: RwLockWriteGuard<'a, Usage>,
+}
+
+/// Proof that a slot's stripe is held.
+pub trait SlotLock {}
+
+impl SlotLock for ReadGuard<'_> {}
+impl SlotLock for WriteGuard<'_> {}
+
+impl Table {
+    pub fn file_len(slots: u32) -> usize {
+        let chunks = (slots as usize).div_ceil(CHUNK_SLOTS);
+        BITMAP_AT + chunks.div_ceil(8).next_multiple_of(CHUNK_SIZE) + chunks * CHUNK_SIZE
+    }
+
+    /// Maps the table. It reads as empty until [`Self::load`].
+    pub fn map(file: File, slots: u32) -> io::Result<Self> {
+        let chunks = (slots as usize).div_ceil(CHUNK_SLOTS);
+        let map = Mapping::new(file, Self::file_len(slots))?;
+        let entries_at = Self::file_len(slots) - chunks * CHUNK_SIZE;
+        map.reserve(0, entries_at)?;
+        Ok(Self {
+            map,
+            slots,
+            chunks,
+            entries_at,
+            present: lazy_array(chunks.div_ceil(64))?,
+            thinned: lazy_array(chunks.div_ceil(64))?,
+            stripes: (0..STRIPES).map(|_| RwLock::default()).collect(),
+        })
+    }
+
+    pub fn stamp(&self, id: u64) {
+        for at in STAMPS_AT {
+            self.map.words(at, 1)[0].store(id, Release);
+        }
+    }
+
+    pub fn has_stamp(&self, id: u64) -> bool {
+        STAMPS_AT
+            .iter()
+            .any(|&at| self.map.words(at, 1)[0].load(Acquire) == id)
+    }
+
+    /// Takes up what the file holds, showing `found` each entry that is not empty.
+    pub fn load(&self, mut found: impl FnMut(Entry)) -> io::Result<()> {
+        let mut unseen = 0;
+        while unseen < self.chunks {
+            let data = self.map.next_data(self.chunk_at(unseen))?;
+            let chunk = data.map_or(self.chunks, |at| (at - self.entries_at) / CHUNK_SIZE);
+            // A chunk that should exist and is a hole holds damaged entries.
+            while let Some(hole) = self.stored_bitmap().next(unseen, chunk) {
+                self.map.reserve(self.chunk_at(hole), CHUNK_SIZE)?;
+                self.load_chunk(hole, &mut found);
+                unseen = hole + 1;
+            }
+            if chunk == self.chunks {
+                break;
+            }
+            // Unlisted and without pages, it was half made or half removed in a crash.
+            let in_use = |cell: &AtomicU64| ![0, EMPTY].contains(&cell.load(Relaxed));
+            if self.stored_bitmap().contains(chunk) || self.cells(chunk).iter().any(in_use) {
+                self.load_chunk(chunk, &mut found);
+            } else {
+                self.map.release(self.chunk_at(chunk), CHUNK_SIZE)?;
+            }
+            unseen = chunk + 1;
+        }
+        Ok(())
+    }
+
+    fn load_chunk(&self, chunk: usize, found: &mut impl FnMut(Entry)) {
+        let mut usage = self.stripe(chunk).write();
+        self.list(chunk);
+        Bitmap(&self.thinned).insert(chunk);
+        for slot in self.slots_of(chunk).map(Slot) {
+            let entry = self.entry(slot);
+            if entry != Entry::Empty {
+                usage.add(entry);
+                found(entry);
+            }
+        }
+    }
+
+    pub fn slots(&self) -> u32 {
+        self.slots
+    }
+
+    pub fn allocated(&self) -> u64 {
+        self.map.allocated()
+    }
+
+    pub fn fill_words(&self) -> &[AtomicU64] {
+        self.map.words(WORDS_AT, CHUNK_SLOTS)
+    }
+
+    pub fn usage(&self) -> Usage {
+        self.stripes.iter().map(|stripe| *stripe.read()).sum()
+    }
+
+    pub fn read(&self, slot: Slot) -> ReadGuard<'_> {
+        let lock = self.stripe(chunk_of(slot)).read();
+        ReadGuard {
+            entry: self.entry(slot),
+            _lock: lock,
+        }
+    }
+
+    pub fn write(&self, slot: Slot) -> WriteGuard<'_> {
+        let chunk = chunk_of(slot);
+        WriteGuard {
+            table: self,
+            chunk,
+            usage: self.stripe(chunk).write(),
+        }
+    }
+
+    /// The first run of `slots` that may hold pages and lies within one chunk.
+    pub fn next_run(&self, slots: Range<u32>) -> Option<Range<u32>> {
+        let end = (slots.end as usize).div_ceil(CHUNK_SLOTS);
+        let chunk = Bitmap(&self.present).next(chunk_of(Slot(slots.start)), end)?;
+        let whole = self.slots_of(chunk);
+        Some(whole.start.max(slots.start)..whole.end.min(slots.end)).filter(|run| !run.is_empty())
+    }
+
+    /// Every entry that is not empty, each as it was at some moment of the walk.
+    pub fn entries(&self) -> impl Iterator<Item = (Slot, Entry)> {
+        Bitmap(&self.present)
+            .members(self.chunks)
+            .flat_map(|chunk| self.slots_of(chunk))
+            .map(|slot| (Slot(slot), self.read(Slot(slot)).entry))
+            .filter(|&(_, entry)| entry != Entry::Empty)
+    }
+
+    /// Gives back the RAM of chunks that have become empty.
+    pub fn sweep(&self) -> io::Result<()> {
+        for chunk in Bitmap(&self.thinned).members(self.chunks) {
+            let _lock = self.stripe(chunk).write();
+            Bitmap(&self.thinned).remove(chunk);
+            if self
+                .cells(chunk)
+                .iter()
+                .all(|cell| cell.load(Relaxed) == EMPTY)
+            {
+                Bitmap(&self.present).remove(chunk);
+                self.stored_bitmap().remove(chunk);
+                self.map.release(self.chunk_at(chunk), CHUNK_SIZE)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The caller holds the slot's stripe. A slot past the end is empty.
+    fn entry(&self, slot: Slot) -> Entry {
+        if slot.0 < self.slots && Bitmap(&self.present).contains(chunk_of(slot)) {
+            Entry::decode(self.cell(slot).load(Acquire), slot)
+        } else {
+            Entry::Empty
+        }
+    }
+
+    fn list(&self, chunk: usize) {
+        self.stored_bitmap().insert(chunk);
+        Bitmap(&self.present).insert(chunk);
+    }
+
+    fn stripe(&self, chunk: usize) -> &RwLock<Usage> {
+        &self.stripes[chunk % STRIPES]
+    }
+
+    fn stored_bitmap(&self) -> Bitmap<'_> {
+        Bitmap(self.map.words(BITMAP_AT, self.present.len()))
+    }
+
+    fn slots_of(&self, chunk: usize) -> Range<u32> {
+        let start = (chunk * CHUNK_SLOTS) as u32;
+        start..self.slots.min(start + CHUNK_SLOTS as u32)
+    }
+
+    fn chunk_at(&self, chunk: usize) -> usize {
+        self.entries_at + chunk * CHUNK_SIZE
+    }
+
+    fn cells(&self, chunk: usize) -> &[AtomicU64] {
+        self.map.words(self.chunk_at(chunk), CHUNK_SLOTS)
+    }
+
+    fn cell(&self, slot: Slot) -> &AtomicU64 {
+        &self.cells(chunk_of(slot))[slot.0 as usize % CHUNK_SLOTS]
+    }
+}
+
+impl WriteGuard<'_> {
+    pub fn entry(&self, slot: Slot) -> Entry {
+        assert_eq!(chunk_of(slot), self.chunk);
+        self.table.entry(slot)
+    }
+
+    /// Makes the chunk exist, so that its slots can take pages.
+    pub fn reserve(&mut self) -> io::Result<()> {
+        let table = self.table;
+        if !Bitmap(&table.present).contains(self.chunk) {
+            table.map.reserve(table.chunk_at(self.chunk), CHUNK_SIZE)?;
+            for cell in table.cells(self.chunk) {
+                cell.store(EMPTY, Relaxed);
+            }
+            table.list(self.chunk);
+        }
+        Ok(())
+    }
+
+    /// Publishes `new` with one store, and returns the entry before it. To fill
+    /// an empty slot, [`Self::reserve`] first.
+    pub fn swap(&mut self, slot: Slot, new: Entry) -> Entry {
+        let old = self.entry(slot);
+        if new != old {
+            assert!(slot.0 < self.table.slots && Bitmap(&self.table.present).contains(self.chunk));
+            self.table.cell(slot).store(new.encode(slot), Release);
+            self.usage.remove(old);
+            self.usage.add(new);
+            let thinned = Bitmap(&self.table.thinned);
+            if new == Entry::Empty && !thinned.contains(self.chunk) {
+                thinned.insert(self.chunk);
+            }
+        }
+        old
+    }
+}
+
+fn chunk_of(slot: Slot) -> usize {
+    slot.0 as usize / CHUNK_SLOTS
+}

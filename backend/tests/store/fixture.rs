@@ -1,0 +1,134 @@
+//! A store in temporary folders, with calls that wait where the store's do not.
+
+use std::sync::mpsc::channel;
+use std::time::{Duration, Instant};
+
+use pagepress::codec::{Codec, PAGE_SIZE, Page};
+use pagepress::store::{
+    ByteCount, Error, Fetched, Options, Patch, Scratch, Slot, SpillOptions, Store,
+};
+use tempfile::TempDir;
+
+pub struct Place {
+    pub options: Options,
+    _folders: [TempDir; 2],
+}
+
+impl Place {
+    pub fn new(slots: u32, pool_mib: u64) -> Self {
+        let folders = ["/dev/shm", "/var/tmp"]
+            .map(|dir| TempDir::with_prefix_in("pagepress-test-", dir).unwrap());
+        let options = Options {
+            name: "test".into(),
+            state_dir: folders[0].path().join("state"),
+            capacity: Some(ByteCount::of_pages(slots.into())),
+            pool_max: ByteCount(pool_mib << 20),
+            codec: Codec::Lz4,
+            spill: Some(SpillOptions::at(folders[1].path().join("spill"))),
+        };
+        Self {
+            options,
+            _folders: folders,
+        }
+    }
+
+    pub fn open(&self) -> Store {
+        let mut store = Store::open(&self.options).unwrap();
+        store.start().unwrap();
+        store
+    }
+}
+
+pub struct User<'a> {
+    pub store: &'a Store,
+    scratch: Scratch,
+}
+
+impl<'a> User<'a> {
+    pub fn new(store: &'a Store) -> Self {
+        Self {
+            store,
+            scratch: Scratch::default(),
+        }
+    }
+
+    pub fn read(&mut self, slot: u32) -> Result<Page, Error> {
+        let mut page = [0xaa; PAGE_SIZE];
+        match self.store.read(Slot(slot), &mut page, &mut self.scratch) {
+            Err(Error::Spilled) => Ok(self.fetch(slot)?.page),
+            outcome => outcome.map(|_| page),
+        }
+    }
+
+    fn fetch(&self, slot: u32) -> Result<Box<Fetched>, Error> {
+        let (sender, receiver) = channel();
+        self.store
+            .fetch(Slot(slot), move |page| sender.send(page).unwrap());
+        receiver.recv().unwrap()
+    }
+
+    fn wait_for_room(&self) -> Result<(), Error> {
+        let (sender, receiver) = channel();
+        self.store
+            .wait_for_room(move |outcome| sender.send(outcome).unwrap());
+        receiver.recv().unwrap()
+    }
+
+    pub fn write(&mut self, slot: u32, page: &Page) -> Result<(), Error> {
+        while let Err(error) = self.store.write(Slot(slot), page, &mut self.scratch) {
+            assert_eq!(error, Error::NoRoom);
+            self.wait_for_room()?;
+        }
+        Ok(())
+    }
+
+    pub fn patch(&mut self, slot: u32, offset: usize, bytes: &[u8]) -> Result<(), Error> {
+        let mut base = None;
+        loop {
+            let patch = Patch {
+                offset,
+                bytes,
+                unmap: false,
+                base: base.as_deref(),
+            };
+            match self.store.patch(Slot(slot), &patch, &mut self.scratch) {
+                Err(Error::Spilled) => base = Some(self.fetch(slot)?),
+                Err(Error::NoRoom) => self.wait_for_room()?,
+                outcome => return outcome.map(drop),
+            }
+        }
+    }
+}
+
+/// A page that starts with `noise` random bytes, and so compresses to about that.
+pub fn page(seed: u64, noise: usize) -> Page {
+    let mut page = [seed as u8; PAGE_SIZE];
+    fastrand::Rng::with_seed(seed).fill(&mut page[..noise]);
+    page
+}
+
+/// Same-filled, compressible or incompressible.
+pub fn any_page(rng: &mut fastrand::Rng) -> Page {
+    let mut filled = [0; PAGE_SIZE];
+    match rng.u8(..10) {
+        0 => page(rng.u64(..), 0),
+        1 => {
+            pagepress::codec::fill(
+                &mut filled,
+                rng.u64(..700).wrapping_mul(0x9e37_79b9_7f4a_7c15),
+            );
+            filled
+        }
+        2 => page(rng.u64(..), PAGE_SIZE),
+        _ => page(rng.u64(..), rng.usize(8..3000)),
+    }
+}
+
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(30);
+    while !holds() {
+        assert!(Instant::now() < deadline, "never happened: {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
