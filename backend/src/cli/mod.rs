@@ -29,6 +29,7 @@ pub fn main() -> ExitCode {
         Err(help) => help.exit(),
     };
     logging::init();
+    abort_on_panic();
     let outcome = match cli.command {
         Command::Serve(args) => serve::run(&args),
     };
@@ -39,6 +40,16 @@ pub fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+/// A new process picks up the state, which is safer than a daemon that runs on
+/// without one of its threads.
+fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
 }
 
 /// clap's complaint and its tip, without the usage text.

@@ -163,8 +163,10 @@ impl VringT<Memory> for Ring {
     }
 
     fn set_enabled(&self, enabled: bool) {
-        self.inner.set_enabled(enabled);
-        self.signal_if_running();
+        if self.get_ref().is_enabled() != enabled {
+            self.inner.set_enabled(enabled);
+            self.signal_if_running();
+        }
     }
 
     fn set_call(&self, file: Option<File>) {

@@ -86,7 +86,10 @@ fn agrees_with_a_map(codec: Codec, pool_mib: u64, seed: u64) {
         let stats = store.stats();
         assert_eq!(
             stats.usage.stored_pages(),
-            models.iter().map(|model| model.pages.len() as u64).sum()
+            models
+                .iter()
+                .map(|model| model.pages.len() as u64)
+                .sum::<u64>()
         );
         assert!(stats.zones as u64 <= 4 * pool_mib);
         zones += store.activity().cleaned_zones.get();
