@@ -11,7 +11,7 @@ use crate::metrics::Metrics;
 
 pub const GUEST_RAM_MIB: u64 = 128;
 const BATCHES: u64 = 10;
-const BATCH_ROWS: u64 = 36_000;
+const BATCH_ROWS: u64 = 37_500;
 const MIB: f64 = (1 << 20) as f64;
 
 /// The first word of each line names it. The checksum covers every value of every row.
@@ -19,7 +19,8 @@ const QUERIES: &str = "
 SELECT 'bytes', page_count * page_size FROM pragma_page_count, pragma_page_size;
 SELECT 'failures', count(*), 'of', count(DISTINCT customer), 'customers, slowest', max(micros), 'us'
     FROM request WHERE status >= 500;
-SELECT 'checksum', lower(hex(substr(sha3_query('SELECT * FROM request', 224), 1, 12)));
+.once '|echo checksum $(md5sum | cut -c1-32)'
+SELECT * FROM request;
 ";
 
 /// A run whose output was right.
@@ -90,11 +91,14 @@ pub fn run(daemon: &Daemon, vcpus: usize, mut progress: impl FnMut(&str)) -> Res
 }
 
 fn script() -> String {
-    let mut script = format!(".separator ' '\n{}", include_str!("demo.sql"));
-    for batch in 0..BATCHES {
-        let (first, last) = (batch * BATCH_ROWS + 1, (batch + 1) * BATCH_ROWS);
-        script += &format!("INSERT INTO batch VALUES ({first}, {last});\n");
-        script += "SELECT 'rows', max(id) FROM request;\n";
+    let (schema, batch) = include_str!("demo.sql")
+        .split_once("-- Each batch\n")
+        .expect("demo.sql has two parts");
+    let mut script = format!(".separator ' '\n{schema}");
+    for done in (0..BATCHES).map(|n| n * BATCH_ROWS) {
+        script += &batch
+            .replace("$first", &(done + 1).to_string())
+            .replace("$last", &(done + BATCH_ROWS).to_string());
     }
     script + QUERIES
 }

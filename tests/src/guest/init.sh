@@ -6,6 +6,7 @@
 set -e
 /bin/busybox mkdir -p /dev /proc /sys /tmp /usr/bin
 /bin/busybox --install -s /usr/bin
+/bin/busybox ln -s busybox /bin/sh
 export PATH=/bin:/usr/bin HOME=/tmp
 mount -t devtmpfs dev /dev
 mount -t proc proc /proc
@@ -22,7 +23,7 @@ echo '@@pagepress-done 0'
 while read -r line; do
     (
         echo 0 >/proc/self/oom_score_adj
-        exec /usr/bin/sh -ec "$(printf %b "$line")" </dev/null
+        exec /bin/sh -ec "$(printf %b "$line")" </dev/null
     )
     echo "@@pagepress-done $?"
 done

@@ -1,0 +1,98 @@
+//! Steps that several tests take.
+
+use std::sync::{Condvar, Mutex};
+use std::thread::available_parallelism;
+
+use anyhow::{Result, ensure};
+use pagepress_tests::daemon::Daemon;
+use pagepress_tests::guest::{Builder, Guest, Job};
+use pagepress_tests::wait;
+
+static RUNNING: Mutex<usize> = Mutex::new(0);
+static ENDED: Condvar = Condvar::new();
+
+/// Leave to run a guest. Each wants about two cores.
+pub struct Turn(());
+
+pub fn turn() -> Turn {
+    let limit = available_parallelism()
+        .map_or(0, |cores| cores.get() / 2)
+        .max(2);
+    *ENDED
+        .wait_while(RUNNING.lock().unwrap(), |running| *running >= limit)
+        .unwrap() += 1;
+    Turn(())
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        *RUNNING.lock().unwrap() -= 1;
+        ENDED.notify_one();
+    }
+}
+
+pub fn guest_on(daemon: &Daemon) -> Builder {
+    Guest::builder().socket(&daemon.socket)
+}
+
+/// One MiB at the start of the disk, read past the guest's cache.
+pub const READ: &str = "dd if=/dev/vda bs=64k count=16 iflag=direct status=none";
+
+/// Writes new random bytes where [`READ`] reads, and returns their digest.
+pub fn write_random(guest: &mut Guest) -> Result<String> {
+    guest.run(
+        "head -c 1048576 /dev/urandom >/tmp/data
+         dd if=/tmp/data of=/dev/vda bs=64k oflag=direct status=none
+         md5sum </tmp/data",
+    )
+}
+
+pub fn read_digest(guest: &mut Guest) -> Result<String> {
+    guest.run(&format!("set -o pipefail; {READ} | md5sum"))
+}
+
+/// Fails if the guest's kernel complained or the daemon refused a request.
+pub fn check_healthy(guest: &Guest, daemon: &Daemon) -> Result<()> {
+    guest.check_kernel_log()?;
+    let refused = daemon.metrics()?.get("pagepress_refused_requests_total");
+    ensure!(
+        refused == 0.0,
+        "{refused} requests were refused:\n{}",
+        daemon.log()
+    );
+    Ok(())
+}
+
+/// A self-checking load that keeps a guest of the default size swapping until it is finished.
+pub struct Load(Job);
+
+impl Load {
+    pub fn start(guest: &mut Guest) -> Result<Self> {
+        guest.swap_on()?;
+        guest
+            .spawn("guest-load --mib 128 --threads 2 --forks 1 --until /tmp/enough")
+            .map(Self)
+    }
+
+    /// Fails unless the load has found every page as it left it.
+    pub fn finish(self, guest: &mut Guest) -> Result<()> {
+        guest.run("touch /tmp/enough")?;
+        guest.wait(self.0).map(drop)
+    }
+}
+
+/// Waits until pages have moved both ways, so that what comes next meets a busy device.
+pub fn await_swapping(daemon: &Daemon) -> Result<()> {
+    let counts = || {
+        let metrics = daemon.metrics().expect("the daemon answers");
+        ["pagepress_written_pages_total", "pagepress_faults_total"].map(|name| metrics.get(name))
+    };
+    let before = counts();
+    wait::until("the guest to swap", 300, || {
+        std::thread::sleep(std::time::Duration::from_millis(50));
+        counts()
+            .iter()
+            .zip(before)
+            .all(|(now, before)| now - before > 2000.0)
+    })
+}
