@@ -2,18 +2,22 @@
 
 use std::ffi::c_int;
 
-use lz4_sys::{LZ4_compress_default, LZ4_decompress_safe};
+use lz4_sys::{LZ4_compress_fast, LZ4_decompress_safe};
+
+/// On real heaps, 4 takes a fifth less time than 1 and makes records 7% longer.
+const ACCELERATION: c_int = 4;
 
 /// Returns the compressed length, or `None` if it exceeds `out`.
 pub fn compress(input: &[u8], out: &mut [u8]) -> Option<usize> {
     let (input_len, out_len) = lengths(input, out)?;
     // SAFETY: liblz4 stays within the two lengths, which are those of the slices.
     let len = unsafe {
-        LZ4_compress_default(
+        LZ4_compress_fast(
             input.as_ptr().cast(),
             out.as_mut_ptr().cast(),
             input_len,
             out_len,
+            ACCELERATION,
         )
     };
     usize::try_from(len).ok().filter(|&len| len > 0)

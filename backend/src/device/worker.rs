@@ -48,11 +48,12 @@ impl Worker {
             if worked {
                 if std::mem::take(&mut self.slept) {
                     self.window
-                        .woke_after(began.saturating_duration_since(self.worked_at));
+                        .woke_after(began.saturating_duration_since(self.worked_at), now);
                 }
                 self.worked_at = now;
             } else if now - self.worked_at < self.window.get() {
-                std::hint::spin_loop();
+                std::thread::yield_now();
+                self.window.yielded_for(now.elapsed(), now);
             } else if !self.arm(session) {
                 self.slept = true;
                 return;
