@@ -5,6 +5,8 @@
 #![no_std]
 #![forbid(unsafe_code)]
 
+pub mod extension;
+
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -31,7 +33,7 @@ pub const MAX_CHAIN: usize = 256;
 /// Data in the largest read or write that is served. A driver that keeps to
 /// [`MAX_SEGMENTS`] and [`MAX_SEGMENT_BYTES`] stays under it.
 pub const MAX_REQUEST_BYTES: u64 = 256 << 20;
-/// Ranges in one discard or write-zeroes request.
+/// Ranges in one discard, write-zeroes or free request.
 pub const MAX_RANGES: usize = 256;
 
 /// The start of every request.

@@ -5,7 +5,7 @@
 #   bin/COMMAND           a wrapper; this folder is put on PATH
 #   programs/COMMAND      a link to the real program, for copying into a guest
 #   packages/PACKAGE/     the package and those of its dependencies that the host lacks
-#   kernels/SERIES/       vmlinuz, release, and modules/ uncompressed
+#   kernels/SERIES/       vmlinuz, release, modules/ uncompressed, and build/ (its headers)
 #
 # Everything is made in a scratch folder and renamed into place, so a fetch
 # that is interrupted leaves nothing half made.
@@ -39,9 +39,10 @@ need_test_kernels() {
     fi
 }
 
-# need_kernel METAPACKAGE: unpacks the kernel that METAPACKAGE depends on.
+# need_kernel METAPACKAGE: unpacks the kernel that METAPACKAGE depends on, and its headers.
 need_kernel() {
-    [[ -e $PAGEPRESS_CACHE/kernels/.$1 ]] && return
+    need make make
+    [[ -e $PAGEPRESS_CACHE/kernels/.$1/build ]] && return
     need xz xz-utils
     need zstd zstd
     in_cache fetch_kernel "$1"
@@ -165,6 +166,24 @@ fetch_kernel() {
     echo "${modules##*/}" >kernel/release
     find kernel -name '*.ko.xz' -exec xz -d {} +
     find kernel -name '*.ko.zst' -exec zstd -dq --rm {} +
-    [[ -d $kernels/$series ]] || mv kernel "$kernels/$series"
+    rm -rf root ./*.deb
+    fetch_headers "$(<kernel/release)" "$kernels/$series/headers"
+    rm -rf "${kernels:?}/$series"
+    mv kernel "$kernels/$series"
     ln -sfn "$series" "$kernels/.$meta"
+}
+
+# fetch_headers RELEASE HOME: adds headers/ and build/ to ./kernel, to work once headers/ is HOME.
+fetch_headers() {
+    local package=linux-headers-$1 link
+    # The build's own tools need libelf, which the host may lack.
+    # shellcheck disable=SC2046 # one package a word
+    unpack $(missing_packages "$package" -o Dir::State::status=/dev/null |
+        grep -E '^(linux-(headers|kbuild)-|libelf1)')
+    find root -type l -lname '/*' | while read -r link; do
+        ln -sfnr "root$(readlink "$link")" "$link"
+    done
+    sed -i --follow-symlinks "s|\([ =]\)/usr/src/|\1$2/usr/src/|" "root/usr/src/$package/Makefile"
+    mv root kernel/headers
+    ln -s "headers/usr/src/$package" kernel/build
 }

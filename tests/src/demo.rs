@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 
 use crate::daemon::Daemon;
-use crate::guest::{Accel, Guest, cache};
+use crate::guest::{Accel, Driver, Guest, cache};
 use crate::metrics::Metrics;
 
 pub const GUEST_RAM_MIB: u64 = 128;
@@ -45,17 +45,20 @@ pub fn run(daemon: &Daemon, vcpus: usize, mut progress: impl FnMut(&str)) -> Res
         "a database of {database_bytes} bytes is under twice the guest's RAM"
     );
 
-    progress(&format!("Booting a guest with {GUEST_RAM_MIB} MiB of RAM"));
+    progress(&format!(
+        "Building the guest driver, and booting a guest with {GUEST_RAM_MIB} MiB of RAM"
+    ));
     let accel = Accel::detect()?;
     let mut guest = Guest::builder()
         .ram_mib(GUEST_RAM_MIB)
         .vcpus(vcpus)
         .socket(&daemon.socket)
+        .with_module()
         .program("sqlite3")
         .file("/demo.sql", script)
         .timeout(Duration::from_secs(900))
         .boot()?;
-    guest.swap_on()?;
+    guest.up(Driver::Module)?;
 
     progress("Running SQLite in the guest");
     let start = Instant::now();

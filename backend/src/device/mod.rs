@@ -29,8 +29,9 @@ use std::time::Duration;
 pub use self::refusal::Refusal;
 pub use self::server::Server;
 pub use self::socket::{Socket, SocketError};
-pub use self::stats::{Histogram, Traffic};
+pub use self::stats::{Histogram, Pressure, Traffic};
 use crate::store::Store;
+use crate::store::sync::Mutex;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
@@ -50,6 +51,7 @@ pub struct Device {
     pub traffic: Vec<Arc<Traffic>>,
     options: Options,
     connected: AtomicBool,
+    pressure: Arc<Mutex<Option<Pressure>>>,
 }
 
 impl Device {
@@ -60,7 +62,13 @@ impl Device {
             traffic,
             options,
             connected: AtomicBool::new(false),
+            pressure: Arc::default(),
         }
+    }
+
+    /// `None` unless a driver has reported over the present connection.
+    pub fn pressure(&self) -> Option<Pressure> {
+        *self.pressure.lock()
     }
 
     pub fn is_connected(&self) -> bool {

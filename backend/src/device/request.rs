@@ -3,7 +3,10 @@
 
 use std::ops::Range;
 
-use pagepress_protocol::{MAX_RANGES, MAX_REQUEST_BYTES, RequestHeader, SECTOR_SIZE, SectorRange};
+use pagepress_protocol::extension::{self, Hello, Report, Run};
+use pagepress_protocol::{
+    MAX_RANGES, MAX_REQUEST_BYTES, PAGE_SIZE, RequestHeader, SECTOR_SIZE, SectorRange,
+};
 use virtio_bindings::virtio_blk::{
     VIRTIO_BLK_T_DISCARD, VIRTIO_BLK_T_FLUSH, VIRTIO_BLK_T_GET_ID, VIRTIO_BLK_T_IN,
     VIRTIO_BLK_T_OUT, VIRTIO_BLK_T_WRITE_ZEROES, VIRTIO_BLK_WRITE_ZEROES_FLAG_UNMAP,
@@ -16,8 +19,10 @@ use super::refusal::Refusal;
 use crate::store::ByteCount;
 
 pub const HEADER_LEN: u64 = size_of::<RequestHeader>() as u64;
+/// Often enough to catch a guest that begins to thrash, and nothing to an idle one.
+const REPORT_INTERVAL_MS: u32 = 1000;
 
-#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+#[derive(Clone, Copy, Debug, Default)]
 pub enum Operation {
     /// `start` is the device offset of the first byte of data.
     Read {
@@ -32,6 +37,9 @@ pub enum Operation {
     #[default]
     Flush,
     GetId,
+    /// Holds the reply.
+    Hello(Hello),
+    Report(Report),
 }
 
 /// Returns the operation, and leaves the device bytes that it covers in `ranges`.
@@ -61,6 +69,20 @@ pub fn parse(
         VIRTIO_BLK_T_GET_ID => return Ok(Operation::GetId),
         VIRTIO_BLK_T_DISCARD => (Operation::Discard, 0),
         VIRTIO_BLK_T_WRITE_ZEROES => (Operation::WriteZeroes, VIRTIO_BLK_WRITE_ZEROES_FLAG_UNMAP),
+        extension::T_HELLO if room < size_of::<Hello>() as u64 => return Err(Refusal::BadLength),
+        extension::T_HELLO => {
+            return answer_hello(read_value(memory, chain, HEADER_LEN)?).map(Operation::Hello);
+        }
+        extension::T_REPORT => return read_value(memory, chain, HEADER_LEN).map(Operation::Report),
+        extension::T_FREE => {
+            for run in read_list::<Run>(memory, chain)? {
+                let Run { first, count } = run?;
+                let [start, len] =
+                    [first, count].map(|slots| u64::from(slots.get()) * PAGE_SIZE as u64);
+                ranges.push(byte_range(start / SECTOR_SIZE, len, capacity)?);
+            }
+            return Ok(Operation::Discard);
+        }
         _ => return Err(Refusal::Unsupported),
     };
     for range in read_list::<SectorRange>(memory, chain)? {
@@ -75,6 +97,20 @@ pub fn parse(
         )?);
     }
     Ok(operation)
+}
+
+/// Settles on the lower version, and the features that both sides have.
+fn answer_hello(theirs: Hello) -> Result<Hello, Refusal> {
+    if theirs.magic != extension::MAGIC || theirs.version == 0 {
+        return Err(Refusal::Unsupported);
+    }
+    Ok(Hello {
+        magic: theirs.magic,
+        version: theirs.version.get().min(extension::VERSION).into(),
+        features: theirs.features & (extension::F_FREE | extension::F_REPORT),
+        report_interval_ms: REPORT_INTERVAL_MS.into(),
+        reserved: 0.into(),
+    })
 }
 
 /// The items that make up all of a request's data.

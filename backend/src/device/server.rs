@@ -136,6 +136,7 @@ impl Acceptor {
         session.close(false);
         drop(daemon);
         let ended_by_peer = self.current.lock().session.take().is_some();
+        *device.pressure.lock() = None;
         device.connected.store(false, Relaxed);
 
         let is_tenant = admission

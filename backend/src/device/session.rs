@@ -60,11 +60,7 @@ impl Session {
     pub fn open(device: &Arc<Device>) -> io::Result<(Arc<Self>, VhostUserDaemon<Arc<Self>>)> {
         let threads = device.traffic.iter().map(|traffic| {
             let mailbox = Arc::new(Mailbox::new()?);
-            let bench = Workbench::new(
-                Arc::clone(&device.store),
-                Arc::clone(traffic),
-                Arc::clone(&mailbox),
-            );
+            let bench = Workbench::new(device, Arc::clone(traffic), Arc::clone(&mailbox));
             let exit = new_event_consumer_and_notifier(EventFlag::NONBLOCK | EventFlag::CLOEXEC)?;
             let worker = Mutex::new(Worker::new(bench, device.options.poll_max));
             Ok(Thread {

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use pagepress_protocol::MAX_QUEUES;
+use pagepress_protocol::extension::Report;
 
 use super::refusal::Refusal;
 use crate::store::{Counter, Tier};
@@ -30,6 +31,13 @@ const FAULT_BOUNDS: [u64; 16] = [
 const SIZE_BOUNDS: [u64; 12] = [
     0, 64, 128, 256, 512, 768, 1024, 1536, 2048, 2560, 3072, 4096,
 ];
+
+/// The guest's latest word on its memory. It may be a lie.
+#[derive(Clone, Copy)]
+pub struct Pressure {
+    pub report: Report,
+    pub at: Instant,
+}
 
 pub struct Histogram {
     pub bounds: &'static [u64],

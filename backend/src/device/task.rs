@@ -9,13 +9,16 @@ use pagepress_protocol::{SERIAL_LEN, SERIAL_PREFIX};
 use virtio_bindings::virtio_blk::VIRTIO_BLK_S_OK;
 use virtio_queue::desc::split::Descriptor;
 use vm_memory::GuestMemoryMmap;
+use zerocopy::IntoBytes;
 
+use super::Device;
 use super::chain::Chain;
 use super::mailbox::{Mail, Mailbox, TaskId};
 use super::refusal::Refusal;
 use super::request::{self, HEADER_LEN, Operation};
-use super::stats::Traffic;
+use super::stats::{Pressure, Traffic};
 use crate::codec::{PAGE_SIZE, Page};
+use crate::store::sync::Mutex;
 use crate::store::{Error, Fetched, Patch, Scratch, Slot, Store};
 
 const PAGE: u64 = PAGE_SIZE as u64;
@@ -31,6 +34,7 @@ pub struct Workbench {
     pub store: Arc<Store>,
     pub traffic: Arc<Traffic>,
     pub mailbox: Arc<Mailbox>,
+    pressure: Arc<Mutex<Option<Pressure>>>,
     /// Fetches whose mail has not been taken.
     pub fetches: usize,
     scratch: Box<Scratch>,
@@ -38,12 +42,14 @@ pub struct Workbench {
 }
 
 impl Workbench {
-    pub fn new(store: Arc<Store>, traffic: Arc<Traffic>, mailbox: Arc<Mailbox>) -> Self {
+    pub fn new(device: &Device, traffic: Arc<Traffic>, mailbox: Arc<Mailbox>) -> Self {
+        let (store, pressure) = (Arc::clone(&device.store), Arc::clone(&device.pressure));
         let page = Box::new(PageBuffer([0; PAGE_SIZE]));
         Self {
             store,
             traffic,
             mailbox,
+            pressure,
             fetches: 0,
             scratch: Box::default(),
             page,
@@ -108,7 +114,7 @@ impl Task {
             ranges,
             ..Self::default()
         };
-        if let Err(refusal) = self.accept(descriptors, memory, &bench.store) {
+        if let Err(refusal) = self.accept(descriptors, memory, bench) {
             self.refuse(refusal);
         }
     }
@@ -117,10 +123,15 @@ impl Task {
         &mut self,
         descriptors: impl Iterator<Item = Descriptor>,
         memory: &GuestMemoryMmap,
-        store: &Store,
+        bench: &Workbench,
     ) -> Result<(), Refusal> {
         self.chain.load(memory, descriptors)?;
-        self.operation = request::parse(memory, &self.chain, store.capacity(), &mut self.ranges)?;
+        self.operation = request::parse(
+            memory,
+            &self.chain,
+            bench.store.capacity(),
+            &mut self.ranges,
+        )?;
         self.ranges.retain(|range| !range.is_empty());
         match self.operation {
             Operation::Read { .. } => self.written = self.chain.output_len(),
@@ -128,6 +139,13 @@ impl Task {
                 let mut serial = [0; SERIAL_LEN];
                 serial[..SERIAL_PREFIX.len()].copy_from_slice(SERIAL_PREFIX.as_bytes());
                 self.reply(memory, &serial)?;
+            }
+            Operation::Hello(reply) => self.reply(memory, reply.as_bytes())?,
+            Operation::Report(report) => {
+                *bench.pressure.lock() = Some(Pressure {
+                    report,
+                    at: Instant::now(),
+                })
             }
             _ => {}
         }
@@ -279,7 +297,7 @@ impl Task {
         bench: &mut Workbench,
     ) -> Result<u64, Refusal> {
         // In a lost store an empty slot is an error, so zeroes must be stored.
-        let can_free = self.operation != Operation::WriteZeroes || !bench.store.is_lost();
+        let can_free = !matches!(self.operation, Operation::WriteZeroes) || !bench.store.is_lost();
         let zeroes = &[0; PAGE_SIZE];
         if piece.end - piece.start < PAGE {
             bench.store.patch(

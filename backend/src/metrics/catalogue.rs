@@ -5,7 +5,7 @@ use std::sync::Arc;
 use pagepress_protocol::MAX_QUEUES;
 
 use super::page::Page;
-use crate::device::{Device, Refusal, Traffic};
+use crate::device::{Device, Pressure, Refusal, Traffic};
 use crate::store::{ByteCount, Store, Tier};
 
 pub fn render(devices: &[Arc<Device>]) -> prometheus::Result<String> {
@@ -20,6 +20,9 @@ pub fn render(devices: &[Arc<Device>]) -> prometheus::Result<String> {
         contents(&mut page, &device.store);
         background(&mut page, &device.store);
         requests(&mut page, &device.traffic);
+        if let Some(pressure) = device.pressure() {
+            guest(&mut page, pressure);
+        }
     }
     page.encode()
 }
@@ -183,5 +186,60 @@ fn requests(page: &mut Page, traffic: &[Arc<Traffic>]) {
             Some(("reason", reason)),
             refused,
         );
+    }
+}
+
+fn guest(page: &mut Page, Pressure { report, at }: Pressure) {
+    page.gauge(
+        (
+            "guest_report_age_seconds",
+            "Time since the guest driver's last report.",
+        ),
+        None,
+        at.elapsed().as_secs_f64(),
+    );
+    for (name, value) in [
+        (
+            ("guest_total_bytes", "RAM that the guest says it has."),
+            report.total_bytes,
+        ),
+        (
+            (
+                "guest_available_bytes",
+                "RAM that the guest could use without swapping.",
+            ),
+            report.available_bytes,
+        ),
+    ] {
+        page.gauge(name, None, value.get() as f64);
+    }
+    for (name, value) in [
+        (
+            ("guest_major_faults_total", "The guest's major faults."),
+            report.major_faults,
+        ),
+        (
+            (
+                "guest_file_refaults_total",
+                "File pages that the guest evicted and read again.",
+            ),
+            report.file_refaults,
+        ),
+        (
+            (
+                "guest_direct_scans_total",
+                "Pages scanned by guest tasks stalled in reclaim.",
+            ),
+            report.direct_scans,
+        ),
+        (
+            (
+                "guest_oom_kills_total",
+                "Processes that the guest killed for want of memory.",
+            ),
+            report.oom_kills,
+        ),
+    ] {
+        page.counter(name, None, value.get() as f64);
     }
 }

@@ -8,13 +8,13 @@ use anyhow::Result;
 use tempfile::TempDir;
 
 use super::initramfs::Initramfs;
-use super::{Accel, Guest, Kernel, Qemu, cache};
+use super::{Accel, Guest, Kernel, Qemu, cache, driver};
 use crate::daemon;
 
 /// The timer check fails spuriously on a busy host, and the self-tests slow an emulated boot.
 const KERNEL_ARGS: &str = "console=ttyS0 loglevel=7 no_timer_check cryptomgr.notests";
 
-/// By default: the oldest kernel, 128 MiB, one vCPU, busybox and `guest-load`, and no disk.
+/// By default: the oldest kernel, 128 MiB, one vCPU, our guest programs, and no disk.
 #[derive(Clone, Debug)]
 pub struct Builder {
     kernel: Option<Kernel>,
@@ -26,6 +26,7 @@ pub struct Builder {
     qemu_args: Vec<String>,
     kernel_args: String,
     modules: Vec<String>,
+    with_module: bool,
     programs: Vec<String>,
     files: Vec<(PathBuf, Vec<u8>)>,
     timeout: Duration,
@@ -43,7 +44,8 @@ impl Default for Builder {
             qemu_args: Vec::new(),
             kernel_args: KERNEL_ARGS.into(),
             modules: vec!["virtio_pci".into(), "virtio_blk".into()],
-            programs: vec!["busybox".into()],
+            with_module: false,
+            programs: vec!["busybox".into(), "guest-load".into()],
             files: Vec::new(),
             timeout: Duration::from_secs(300),
         }
@@ -101,7 +103,13 @@ impl Builder {
         self
     }
 
-    /// Puts a program from the cache or `PATH` in the guest's `/bin`, with its libraries.
+    /// Puts the guest driver in `/modules`, not loaded.
+    pub fn with_module(mut self) -> Self {
+        self.with_module = true;
+        self
+    }
+
+    /// Puts a program from this workspace, the cache or `PATH` in the guest's `/bin`, with its libraries.
     pub fn program(mut self, name: &str) -> Self {
         self.programs.push(name.into());
         self
@@ -136,9 +144,15 @@ impl Builder {
     fn initramfs(&self, kernel: &Kernel) -> Result<Initramfs> {
         let mut root = Initramfs::default();
         root.file("/init", include_bytes!("init.sh").into());
-        root.program("guest-load", &daemon::built("guest-load")?)?;
+        root.copy_into("/bin", &driver::source_dir().join("pagepress-guest"))?;
+        if self.with_module {
+            root.file("/modules/pagepress.ko", driver::module(kernel)?);
+        }
         for name in &self.programs {
-            root.program(name, &cache::program(name)?)?;
+            root.program(
+                name,
+                &daemon::built(name).or_else(|_| cache::program(name))?,
+            )?;
         }
         for module in kernel.module_files(&Self::default().modules)? {
             root.copy_into("/modules", &module)?;

@@ -108,6 +108,10 @@ impl Kernel {
         Ok(Self::all()?.swap_remove(0))
     }
 
+    pub fn newest() -> Result<Self> {
+        Self::all()?.pop().context("no guest kernel")
+    }
+
     pub fn image(&self) -> PathBuf {
         self.dir.join("vmlinuz")
     }

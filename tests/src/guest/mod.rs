@@ -3,6 +3,7 @@
 mod accel;
 mod builder;
 pub mod cache;
+pub mod driver;
 mod initramfs;
 mod qemu;
 mod qmp;
@@ -17,10 +18,13 @@ use serde_json::json;
 pub use accel::Accel;
 pub use builder::Builder;
 pub use cache::Kernel;
+pub use driver::Driver;
 pub use qemu::Qemu;
 pub use qmp::Qmp;
 pub use shell::Output;
 use shell::Shell;
+
+use crate::daemon::Daemon;
 
 /// What a healthy guest's kernel never logs.
 const TROUBLE: [&str; 10] = [
@@ -124,18 +128,44 @@ impl Guest {
         Ok(path.split('/').nth(3).context("no disk name")?.to_owned())
     }
 
-    /// Swaps on the pagepress disk through the stock driver.
-    pub fn swap_on(&mut self) -> Result<()> {
-        let disk = self.disk()?;
-        self.swap_on_disk(&disk)
+    /// Swaps on the pagepress disk. The module needs [`Builder::with_module`].
+    pub fn up(&mut self, driver: Driver) -> Result<()> {
+        let (load, name) = match driver {
+            Driver::Stock => ("", "virtio_blk"),
+            Driver::Module => ("insmod /modules/pagepress.ko;", "pagepress"),
+        };
+        let status = self.run(&format!("{load} pagepress-guest up"))?;
+        ensure!(status.contains(&format!("driver: {name}")), "{status}");
+        Ok(())
     }
 
-    /// Linux discards freed swap only on a disk that is marked non-rotational.
-    pub fn swap_on_disk(&mut self, disk: &str) -> Result<()> {
-        self.run(&format!(
-            "echo 0 >/sys/block/{disk}/queue/rotational; mkswap /dev/{disk}; swapon -d /dev/{disk}"
-        ))
-        .map(drop)
+    /// Undoes [`Self::up`].
+    pub fn down(&mut self) -> Result<()> {
+        self.run("pagepress-guest down; [ ! -d /sys/module/pagepress ] || rmmod pagepress")
+            .map(drop)
+    }
+
+    /// Makes a cgroup with the memory controller, once in a boot, and returns its folder.
+    pub fn cgroup(&mut self) -> Result<&'static str> {
+        self.run(
+            "mkdir /cgroup; mount -t cgroup2 none /cgroup
+             echo +memory >/cgroup/cgroup.subtree_control; mkdir /cgroup/load",
+        )?;
+        Ok("/cgroup/load")
+    }
+
+    /// Like [`Self::run`], and returns the most pages that `daemon` held meanwhile.
+    pub fn run_to_peak(&mut self, script: &str, daemon: &Daemon) -> Result<f64> {
+        std::thread::scope(|scope| {
+            let load = scope.spawn(|| self.run(script));
+            let mut peak = 0f64;
+            while !load.is_finished() {
+                peak = peak.max(daemon.metrics()?.get("pagepress_stored_pages"));
+                std::thread::sleep(Duration::from_millis(100));
+            }
+            load.join().expect("running a script does not panic")?;
+            Ok(peak)
+        })
     }
 
     /// Fails if the kernel has logged a warning, an oops, an I/O error or a killed process.

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use pagepress_tests::daemon::Daemon;
-use pagepress_tests::guest::Guest;
+use pagepress_tests::guest::{Driver, Guest};
 use pagepress_tests::wait;
 use serde_json::json;
 
@@ -18,7 +18,7 @@ fn pages_swap_from_and_into_a_dimm_plugged_in_later() -> Result<()> {
         .qemu_args(&["-m", "slots=1,maxmem=1G"])
         .kernel_args("memhp_default_state=online_movable swiotlb=noforce")
         .boot()?;
-    guest.swap_on()?;
+    guest.up(Driver::Stock)?;
     guest.qmp.execute(
         "object-add",
         json!({ "qom-type": "memory-backend-memfd", "id": "more", "size": 128 << 20, "share": true }),

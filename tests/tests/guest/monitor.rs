@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use pagepress_tests::daemon::Daemon;
+use pagepress_tests::guest::Driver;
 use serde_json::json;
 
 use crate::support::{Load, await_swapping, check_healthy, guest_on, turn};
@@ -11,7 +12,7 @@ fn pausing_a_swapping_guest_keeps_every_page() -> Result<()> {
     let _turn = turn();
     let daemon = Daemon::spawn(&["--pool-max", "8M"])?;
     let mut guest = guest_on(&daemon).vcpus(2).boot()?;
-    let load = Load::start(&mut guest)?;
+    let load = Load::start(&mut guest, Driver::Stock)?;
     for _ in 0..10 {
         await_swapping(&daemon)?;
         guest.qmp.execute("stop", json!({}))?;
@@ -27,7 +28,7 @@ fn migration_is_refused_and_the_guest_runs_on() -> Result<()> {
     let _turn = turn();
     let daemon = Daemon::spawn(&[])?;
     let mut guest = guest_on(&daemon).boot()?;
-    let load = Load::start(&mut guest)?;
+    let load = Load::start(&mut guest, Driver::Stock)?;
     await_swapping(&daemon)?;
     let migration = guest
         .qmp

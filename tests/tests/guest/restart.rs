@@ -4,7 +4,7 @@ use std::fs;
 
 use anyhow::Result;
 use pagepress_tests::daemon::Daemon;
-use pagepress_tests::guest::Guest;
+use pagepress_tests::guest::{Driver, Guest};
 use pagepress_tests::wait;
 
 use crate::support::{
@@ -50,7 +50,7 @@ fn stopping_and_starting_the_daemon_under_a_swapping_guest_keeps_every_page() ->
     let _turn = turn();
     let mut daemon = Daemon::spawn(&["--pool-max", "8M"])?;
     let mut guest = guest_on(&daemon).vcpus(2).boot()?;
-    let load = Load::start(&mut guest)?;
+    let load = Load::start(&mut guest, Driver::Stock)?;
     for _ in 0..3 {
         await_swapping(&daemon)?;
         assert!(daemon.stop()?.success(), "{}", daemon.log());

@@ -5,7 +5,7 @@ use std::thread::available_parallelism;
 
 use anyhow::{Result, ensure};
 use pagepress_tests::daemon::Daemon;
-use pagepress_tests::guest::{Builder, Guest, Job};
+use pagepress_tests::guest::{Builder, Driver, Guest, Job};
 use pagepress_tests::wait;
 
 static RUNNING: Mutex<usize> = Mutex::new(0);
@@ -67,8 +67,8 @@ pub fn check_healthy(guest: &Guest, daemon: &Daemon) -> Result<()> {
 pub struct Load(Job);
 
 impl Load {
-    pub fn start(guest: &mut Guest) -> Result<Self> {
-        guest.swap_on()?;
+    pub fn start(guest: &mut Guest, driver: Driver) -> Result<Self> {
+        guest.up(driver)?;
         guest
             .spawn("guest-load --mib 128 --threads 2 --forks 1 --until /tmp/enough")
             .map(Self)

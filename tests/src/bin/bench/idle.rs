@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 
 use crate::Args;
-use crate::drive::{Driver, Wait};
+use crate::loads::{Client, Wait};
 use crate::report::{self, Bound};
 
 /// For the work that the burst left behind.
@@ -24,15 +24,15 @@ pub fn run(args: &Args) -> Result<()> {
     report::section("Idle", &method);
 
     let daemon = args.roomy_daemon()?;
-    let mut driver = Driver::connect(&daemon.socket, Wait::Sleep, &corpus)?;
-    driver.store()?;
-    driver.load(0)?;
+    let mut client = Client::connect(&daemon.socket, Wait::Sleep, &corpus)?;
+    client.store()?;
+    client.load(0)?;
     sleep(SETTLE);
     let (start, before) = (Instant::now(), cpu_time(daemon.pid()?)?);
     sleep(WINDOW);
     let share = (cpu_time(daemon.pid()?)? - before).div_duration_f64(start.elapsed());
     // A daemon that has died would be idle too.
-    driver.faults(0, 1)?;
+    client.faults(0, 1)?;
     report::targets([("Idle CPU, % of a core", share * 100.0, Bound::Under(0.5))]);
     Ok(())
 }

@@ -1,7 +1,8 @@
 //! The benchmarks. Each section prints Markdown; progress goes to stderr.
 
-mod drive;
+mod driver;
 mod idle;
+mod loads;
 mod memory;
 mod peer;
 mod report;
@@ -21,6 +22,8 @@ enum Section {
     Memory,
     /// CPU use with a client that is connected and quiet
     Idle,
+    /// The guest driver against the stock one, in a real guest
+    Driver,
 }
 
 /// Measures pagepress on pages captured from real programs.
@@ -32,7 +35,7 @@ struct Args {
     /// MiB of real pages to store
     #[arg(long, default_value_t = 144, value_parser = value_parser!(u16).range(1..))]
     mib: u16,
-    /// Rounds of the speed section
+    /// Rounds of the timed sections
     #[arg(long, default_value_t = 5, value_parser = value_parser!(u32).range(1..))]
     rounds: u32,
     /// Faults timed in a round, for each back end and way of waiting
@@ -88,6 +91,7 @@ fn main() -> Result<()> {
             Section::Speed => speed::run(&args)?,
             Section::Memory => memory::run(&args)?,
             Section::Idle => idle::run(&args)?,
+            Section::Driver => driver::run(&args)?,
         }
     }
     Ok(())

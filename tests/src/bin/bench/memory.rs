@@ -8,7 +8,7 @@ use anyhow::Result;
 use pagepress_tests::daemon::Daemon;
 
 use crate::Args;
-use crate::drive::{Driver, Wait};
+use crate::loads::{Client, Wait};
 use crate::report::{self, Bound, MIB};
 
 const SAMPLE_EVERY: Duration = Duration::from_millis(1);
@@ -26,10 +26,10 @@ pub fn run(args: &Args) -> Result<()> {
     let daemon = args.daemon("--pool-max", "16M")?;
     let before = daemon.ram_bytes()?;
     let growth = |bytes: u64| bytes.saturating_sub(before) as f64 / MIB;
-    let mut driver = Driver::connect(&daemon.socket, Wait::Sleep, &corpus)?;
+    let mut client = Client::connect(&daemon.socket, Wait::Sleep, &corpus)?;
     let peak = peak_during(&daemon, || {
-        driver.store()?;
-        driver.load(0).map(drop)
+        client.store()?;
+        client.load(0).map(drop)
     })?;
     let metrics = daemon.metrics()?;
     let tiers =
@@ -43,7 +43,7 @@ pub fn run(args: &Args) -> Result<()> {
         bytes[1] / MIB
     );
 
-    driver.discard()?;
+    client.discard()?;
     sleep(Duration::from_secs(10));
     let left = daemon.ram_bytes()?;
     let empty = empty_tebibyte(args)? as f64 / MIB;
@@ -78,7 +78,7 @@ fn peak_during(daemon: &Daemon, work: impl FnOnce() -> Result<()> + Send) -> Res
 
 fn empty_tebibyte(args: &Args) -> Result<u64> {
     let daemon = args.daemon("--size", "1T")?;
-    let _driver = Driver::connect(&daemon.socket, Wait::Sleep, &[])?;
+    let _driver = Client::connect(&daemon.socket, Wait::Sleep, &[])?;
     // The threads that a connection starts may still be setting up.
     sleep(Duration::from_secs(1));
     daemon.ram_bytes()

@@ -49,6 +49,7 @@ pub fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) {
 pub enum Bound {
     Under(f64),
     AtMost(f64),
+    AtLeast(f64),
     Over(f64),
 }
 
@@ -57,6 +58,7 @@ impl Bound {
         match self {
             Self::Under(limit) => figure < limit,
             Self::AtMost(limit) => figure <= limit,
+            Self::AtLeast(limit) => figure >= limit,
             Self::Over(limit) => figure > limit,
         }
     }
@@ -67,6 +69,7 @@ impl fmt::Display for Bound {
         match self {
             Self::Under(limit) => write!(f, "< {limit}"),
             Self::AtMost(limit) => write!(f, "≤ {limit}"),
+            Self::AtLeast(limit) => write!(f, "≥ {limit}"),
             Self::Over(limit) => write!(f, "> {limit}"),
         }
     }

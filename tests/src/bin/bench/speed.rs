@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 
 use crate::Args;
-use crate::drive::{DEPTH, Driver, Wait};
+use crate::loads::{Client, DEPTH, Wait};
 use crate::peer::{self, Peer, Setting};
 use crate::report::{self, Bound, MIB};
 use crate::stats::{median, quantile};
@@ -132,13 +132,13 @@ fn measure_pagepress(args: &Args, corpus: &[u8], round: u32) -> Result<Sample> {
 fn measure(args: &Args, socket: &Path, corpus: &[u8], round: u32) -> Result<Sample> {
     let seed = u64::from(round) * 3;
     let count = args.faults as usize;
-    let mut driver = Driver::connect(socket, Wait::Sleep, corpus)?;
-    let store = driver.store()?;
-    let faults = driver.faults(seed, count)?;
-    let load = driver.load(seed + 1)?;
+    let mut client = Client::connect(socket, Wait::Sleep, corpus)?;
+    let store = client.store()?;
+    let faults = client.faults(seed, count)?;
+    let load = client.load(seed + 1)?;
     // A back end serves one connection at a time.
-    drop(driver);
-    let polled = Driver::connect(socket, Wait::Poll, corpus)?.faults(seed + 2, count)?;
+    drop(client);
+    let polled = Client::connect(socket, Wait::Poll, corpus)?.faults(seed + 2, count)?;
     let mib = corpus.len() as f64 / MIB;
     Ok(Sample {
         fault: median(&faults),

@@ -23,12 +23,12 @@ pub enum Wait {
 }
 
 /// One queue, and the pages that are to pass through it.
-pub struct Driver<'a> {
+pub struct Client<'a> {
     queue: Queue,
     pages: &'a [[u8; PAGE_SIZE]],
 }
 
-impl<'a> Driver<'a> {
+impl<'a> Client<'a> {
     pub fn connect(socket: &Path, wait: Wait, corpus: &'a [u8]) -> Result<Self> {
         let options = Options {
             queues: 1,

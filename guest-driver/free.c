@@ -1,0 +1,180 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Telling the host of freed slots.
+ *
+ * The kernel reports a slot under spinlocks, so it is only marked here, and a
+ * worker sends the marks in batches. A free that reached the host after a new
+ * write to its slot would destroy that page. So each write first clears its
+ * slots' marks, and waits if a batch that may hold them is on its way.
+ */
+#include <linux/bitmap.h>
+#include <linux/slab.h>
+
+#include "pagepress.h"
+
+/* Marks are found a group at a time, which bounds the time under the lock. */
+#define PP_GROUP_PAGES		4096UL
+#define PP_SLOTS_PER_PAGE	(PAGE_SIZE / PAGEPRESS_SLOT_SIZE)
+/* Long enough to fill a batch, and for a reused slot to need no free at all. */
+#define PP_FREE_DELAY		msecs_to_jiffies(20)
+
+static unsigned long pp_nr_groups(struct pp_device *pp)
+{
+	return DIV_ROUND_UP(pp->pages, PP_GROUP_PAGES);
+}
+
+static void pp_set_run(struct pagepress_run *run, unsigned long from,
+		       unsigned long to)
+{
+	run->first = cpu_to_le32(from * PP_SLOTS_PER_PAGE);
+	run->count = cpu_to_le32((to - from) * PP_SLOTS_PER_PAGE);
+}
+
+static blk_status_t pp_send_runs(struct pp_device *pp, unsigned int nr)
+{
+	struct scatterlist sg;
+	struct pp_command cmd = { .type = PAGEPRESS_T_FREE, .out = &sg };
+
+	sg_init_one(&sg, pp->frees.runs, nr * sizeof(*pp->frees.runs));
+	return pp_execute(pp, &cmd);
+}
+
+/* Turns marks of one group into a batch; returns how many runs it has. */
+static unsigned int pp_take_runs(struct pp_device *pp, unsigned long group)
+{
+	unsigned long from, to = group * PP_GROUP_PAGES;
+	unsigned long end = min(to + PP_GROUP_PAGES, pp->pages);
+	struct pp_frees *f = &pp->frees;
+	unsigned int nr;
+
+	lockdep_assert_held(&f->lock);
+	for (nr = 0; nr < PAGEPRESS_MAX_RUNS; nr++) {
+		from = find_next_bit(f->pending, end, to);
+		if (from >= end) {
+			__clear_bit(group, f->groups);
+			break;
+		}
+		to = find_next_zero_bit(f->pending, end, from);
+		if (!nr)
+			f->sending_from = from;
+		WRITE_ONCE(f->sending_to, to);
+		/* Pairs with the barrier in pp_cancel_frees(). */
+		smp_wmb();
+		bitmap_clear(f->pending, from, to - from);
+		pp_set_run(&f->runs[nr], from, to);
+		pp_count(pp, PP_FREED_PAGES, to - from);
+	}
+	return nr;
+}
+
+static void pp_free_work(struct work_struct *work)
+{
+	struct pp_device *pp = container_of(work, struct pp_device,
+					    frees.work.work);
+	struct pp_frees *f = &pp->frees;
+	unsigned long group = 0;
+	unsigned int nr;
+
+	/* A mark that this pass misses has queued the work again. */
+	while ((group = find_next_bit(f->groups, pp_nr_groups(pp), group)) <
+	       pp_nr_groups(pp)) {
+		spin_lock_irq(&f->lock);
+		nr = pp_take_runs(pp, group);
+		spin_unlock_irq(&f->lock);
+		if (nr < PAGEPRESS_MAX_RUNS)
+			group++;
+		if (!nr)
+			continue;
+
+		/* If this fails, the host only keeps the pages for longer. */
+		pp_send_runs(pp, nr);
+		spin_lock_irq(&f->lock);
+		f->sending_from = 0;
+		WRITE_ONCE(f->sending_to, 0);
+		spin_unlock_irq(&f->lock);
+		wake_up_all(&f->sent);
+		cond_resched();
+	}
+}
+
+/* Does not sleep. */
+void pp_free_later(struct pp_device *pp, unsigned long page, unsigned long nr)
+{
+	unsigned long group = page / PP_GROUP_PAGES, flags;
+	struct pp_frees *f = &pp->frees;
+
+	if (!nr || page >= pp->pages || nr > pp->pages - page)
+		return;
+	spin_lock_irqsave(&f->lock, flags);
+	bitmap_set(f->pending, page, nr);
+	bitmap_set(f->groups, group, (page + nr - 1) / PP_GROUP_PAGES - group + 1);
+	spin_unlock_irqrestore(&f->lock, flags);
+	queue_delayed_work(pp->wq, &f->work, PP_FREE_DELAY);
+}
+
+/* Clears the marks; returns false while a batch may hold one of the pages. */
+static bool pp_try_cancel(struct pp_device *pp, unsigned long page,
+			  unsigned long nr)
+{
+	struct pp_frees *f = &pp->frees;
+	unsigned long bit = page;
+	bool clear;
+
+	spin_lock_irq(&f->lock);
+	for_each_set_bit_from(bit, f->pending, page + nr) {
+		__clear_bit(bit, f->pending);
+		pp_count(pp, PP_CANCELLED_FREES, 1);
+	}
+	clear = page >= f->sending_to || page + nr <= f->sending_from;
+	spin_unlock_irq(&f->lock);
+	return clear;
+}
+
+/* Afterwards, no earlier free of these pages can reach the host. May sleep. */
+void pp_cancel_frees(struct pp_device *pp, unsigned long page, unsigned long nr)
+{
+	if (nr == 1 && !test_bit(page, pp->frees.pending)) {
+		/* If the worker cleared the mark, we see its batch or its end. */
+		smp_rmb();
+		if (!READ_ONCE(pp->frees.sending_to))
+			return;
+	}
+	if (pp_try_cancel(pp, page, nr))
+		return;
+	pp_count(pp, PP_DELAYED_WRITES, 1);
+	wait_event_idle(pp->frees.sent, pp_try_cancel(pp, page, nr));
+}
+
+/* Only while there is no disk, and so no other use of the batch. */
+int pp_free_all(struct pp_device *pp)
+{
+	pp_set_run(pp->frees.runs, 0, pp->pages);
+	return blk_status_to_errno(pp_send_runs(pp, 1));
+}
+
+int pp_frees_create(struct pp_device *pp)
+{
+	struct pp_frees *f = &pp->frees;
+
+	spin_lock_init(&f->lock);
+	init_waitqueue_head(&f->sent);
+	INIT_DELAYED_WORK(&f->work, pp_free_work);
+	f->pending = kvcalloc(BITS_TO_LONGS(pp->pages), sizeof(long), GFP_KERNEL);
+	f->groups = bitmap_zalloc(pp_nr_groups(pp), GFP_KERNEL);
+	f->runs = kcalloc(PAGEPRESS_MAX_RUNS, sizeof(*f->runs), GFP_KERNEL);
+	if (f->pending && f->groups && f->runs)
+		return 0;
+	pp_frees_destroy(pp);
+	return -ENOMEM;
+}
+
+/* Sends what is marked first. */
+void pp_frees_destroy(struct pp_device *pp)
+{
+	struct pp_frees *f = &pp->frees;
+
+	flush_delayed_work(&f->work);
+	kfree(f->runs);
+	bitmap_free(f->groups);
+	kvfree(f->pending);
+}

@@ -1,0 +1,109 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+#ifndef PAGEPRESS_H
+#define PAGEPRESS_H
+
+#include <linux/blkdev.h>
+#include <linux/completion.h>
+#include <linux/scatterlist.h>
+#include <linux/virtio.h>
+#include <linux/virtio_blk.h>
+#include <linux/virtio_config.h>
+#include <linux/workqueue.h>
+
+#include "protocol.h"
+
+/* Data buffers in one request: what reclaim writes in one go. */
+#define PP_MAX_SEGMENTS	32
+
+enum pp_stat {
+	PP_READ_PAGES,
+	PP_WRITTEN_PAGES,
+	PP_FREED_PAGES,
+	PP_CANCELLED_FREES,
+	PP_DELAYED_WRITES,
+	PP_POLLED_REQUESTS,
+	PP_SLEPT_REQUESTS,
+	PP_FAILED_REQUESTS,
+	PP_NR_STATS
+};
+
+struct pp_stats {
+	unsigned long count[PP_NR_STATS];
+};
+
+/* What to ask of the host. */
+struct pp_command {
+	u32 type;
+	sector_t sector;
+	struct scatterlist *out;	/* data for the host, or NULL */
+	struct scatterlist *in;		/* room for its reply, or NULL */
+};
+
+struct pp_queue {
+	spinlock_t lock;		/* guards vq to pollers */
+	struct virtqueue *vq;
+	struct list_head idle;		/* requests that are not in the ring */
+	struct bio_list backlog;	/* writes that are not in the ring */
+	unsigned int pollers;		/* while not 0, interrupts are off */
+	wait_queue_head_t room;
+	struct pp_request *requests;
+	char name[16];
+} ____cacheline_aligned_in_smp;
+
+/* Slots that the guest has freed and the host still holds. */
+struct pp_frees {
+	spinlock_t lock;		/* guards all but runs' contents */
+	unsigned long *pending;		/* a bit for each guest page */
+	unsigned long *groups;		/* a bit for each group with pending bits */
+	unsigned long sending_from;	/* the span of the batch on its way, */
+	unsigned long sending_to;	/* or 0 and 0 */
+	wait_queue_head_t sent;
+	struct pagepress_run *runs;
+	struct delayed_work work;
+};
+
+struct pp_device {
+	struct virtio_device *vdev;
+	struct gendisk *disk;
+	int index;
+	unsigned long pages;		/* the capacity, in guest pages */
+	unsigned int max_segment;	/* in bytes */
+	unsigned int nr_queues;
+	struct pp_queue *queues;
+	struct workqueue_struct *wq;
+	struct pp_frees frees;
+	struct pp_stats __percpu *stats;
+	unsigned long report_interval;	/* in jiffies */
+	struct delayed_work report_work;
+	struct pagepress_report *report;
+};
+
+static inline void pp_count(struct pp_device *pp, enum pp_stat stat,
+			    unsigned long amount)
+{
+	this_cpu_add(pp->stats->count[stat], amount);
+}
+
+/* queue.c */
+int pp_queues_create(struct pp_device *pp);
+void pp_queues_destroy(struct pp_device *pp);
+blk_status_t pp_execute(struct pp_device *pp, const struct pp_command *cmd);
+void pp_write_later(struct pp_device *pp, struct bio *bio);
+
+/* free.c */
+int pp_frees_create(struct pp_device *pp);
+void pp_frees_destroy(struct pp_device *pp);
+int pp_free_all(struct pp_device *pp);
+void pp_free_later(struct pp_device *pp, unsigned long page, unsigned long nr);
+void pp_cancel_frees(struct pp_device *pp, unsigned long page,
+		     unsigned long nr);
+
+/* report.c */
+int pp_reports_start(struct pp_device *pp);
+void pp_reports_stop(struct pp_device *pp);
+
+/* disk.c */
+int pp_disk_create(struct pp_device *pp);
+void pp_disk_destroy(struct pp_device *pp);
+
+#endif

@@ -1,0 +1,45 @@
+/* SPDX-License-Identifier: GPL-2.0 OR BSD-3-Clause */
+/*
+ * The pagepress extensions to virtio-blk; see docs/protocol.md.
+ * A test in protocol/ holds this file to the daemon's definitions.
+ */
+#ifndef PAGEPRESS_PROTOCOL_H
+#define PAGEPRESS_PROTOCOL_H
+
+#include <linux/types.h>
+
+#define PAGEPRESS_SLOT_SIZE	4096
+#define PAGEPRESS_MAGIC		0x7365727065676170ULL	/* "pagepres" */
+#define PAGEPRESS_VERSION	1
+#define PAGEPRESS_MAX_RUNS	256
+
+#define PAGEPRESS_T_HELLO	0x70700010
+#define PAGEPRESS_T_FREE	0x70700020
+#define PAGEPRESS_T_REPORT	0x70700030
+
+#define PAGEPRESS_F_FREE	0x1
+#define PAGEPRESS_F_REPORT	0x2
+
+struct pagepress_hello {
+	__le64 magic;
+	__le32 version;
+	__le32 features;
+	__le32 report_interval_ms;
+	__le32 reserved;
+};
+
+struct pagepress_run {
+	__le32 first;
+	__le32 count;
+};
+
+struct pagepress_report {
+	__le64 total_bytes;
+	__le64 available_bytes;
+	__le64 major_faults;
+	__le64 file_refaults;
+	__le64 direct_scans;
+	__le64 oom_kills;
+};
+
+#endif
