@@ -3,7 +3,6 @@
 #ifndef PAGEPRESS_COMPAT_H
 #define PAGEPRESS_COMPAT_H
 
-#include <linux/interrupt.h>
 #include <linux/slab.h>
 #include <linux/version.h>
 
@@ -57,11 +56,13 @@ static inline struct gendisk *pp_alloc_disk(void)
 	return disk;
 }
 
-/* Sets up a virtqueue for each of pp's queues, spread over the CPUs. */
+/*
+ * Sets up a virtqueue for each of pp's queues. Their interrupts are not
+ * "managed", since those stop when their CPU goes offline.
+ */
 static inline int pp_find_vqs(struct pp_device *pp, struct virtqueue **vqs,
 			      vq_callback_t *callback)
 {
-	struct irq_affinity affinity = {};
 	unsigned int i, nr = pp->nr_queues;
 	int err = -ENOMEM;
 #if LINUX_VERSION_CODE >= KERNEL_VERSION(6, 11, 0)
@@ -72,7 +73,7 @@ static inline int pp_find_vqs(struct pp_device *pp, struct virtqueue **vqs,
 			info[i].name = pp->queues[i].name;
 			info[i].callback = callback;
 		}
-		err = virtio_find_vqs(pp->vdev, nr, vqs, info, &affinity);
+		err = virtio_find_vqs(pp->vdev, nr, vqs, info, NULL);
 	}
 	kfree(info);
 #else
@@ -85,7 +86,7 @@ static inline int pp_find_vqs(struct pp_device *pp, struct virtqueue **vqs,
 			callbacks[i] = callback;
 		}
 		err = virtio_find_vqs(pp->vdev, nr, vqs, callbacks, names,
-				      &affinity);
+				      NULL);
 	}
 	kfree(names);
 	kfree(callbacks);

@@ -44,6 +44,8 @@ struct pp_queue {
 	struct virtqueue *vq;
 	struct list_head idle;		/* requests that are not in the ring */
 	struct bio_list backlog;	/* writes that are not in the ring */
+	unsigned int starved;		/* tasks that sleep for room in the ring */
+	unsigned int awaited;		/* requests that a task waits for */
 	unsigned int pollers;		/* while not 0, interrupts are off */
 	wait_queue_head_t room;
 	struct pp_request *requests;

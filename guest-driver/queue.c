@@ -23,6 +23,7 @@ MODULE_PARM_DESC(poll_us, "Microseconds to poll for a reply before sleeping (at 
 struct pp_waiter {
 	struct completion done;
 	blk_status_t status;
+	bool starved;
 };
 
 struct pp_request {
@@ -98,7 +99,7 @@ static bool pp_send_backlog(struct pp_queue *q, struct bio_list *ended)
 	sector_t next;
 
 	/* Whoever sleeps for room goes first, and sends these when it reaps. */
-	while ((bio = q->backlog.head) && !waitqueue_active(&q->room)) {
+	while ((bio = q->backlog.head) && !q->starved) {
 		sg_init_table(sg, PP_MAX_SEGMENTS);
 		cmd.sector = bio->bi_iter.bi_sector;
 		nr = 0;
@@ -142,11 +143,24 @@ static void pp_finish(struct pp_queue *q, struct pp_request *req,
 	if (req->waiter) {
 		req->waiter->status = status;
 		complete(&req->waiter->done);
+		q->awaited--;
 	}
 	list_add(&req->link, &q->idle);
-	/* The queue's lock orders this against pp_try_start(). */
-	if (waitqueue_active(&q->room))
+	if (q->starved)
 		wake_up_all(&q->room);
+}
+
+/*
+ * Asks for an interrupt, unless someone polls; for writes alone, only when most
+ * are done. Returns false if the answers that it is for have come already.
+ */
+static bool pp_arm(struct pp_queue *q)
+{
+	if (q->pollers || virtqueue_is_broken(q->vq))
+		return true;
+	if (q->awaited || q->starved)
+		return virtqueue_enable_cb(q->vq);
+	return virtqueue_enable_cb_delayed(q->vq);
 }
 
 /* Ends what the host has answered, and sends what waits. Does not sleep. */
@@ -166,8 +180,7 @@ static void pp_reap(struct pp_queue *q)
 			pp_finish(q, req, &ended);
 		if (q->backlog.head)
 			kick |= pp_send_backlog(q, &ended);
-	} while (!q->pollers && !virtqueue_enable_cb_delayed(q->vq) &&
-		 !virtqueue_is_broken(q->vq));
+	} while (!pp_arm(q));
 	spin_unlock_irqrestore(&q->lock, flags);
 
 	if (kick)
@@ -253,8 +266,12 @@ static int pp_try_start(struct pp_queue *q, const struct pp_command *cmd,
 
 	spin_lock_irqsave(&q->lock, flags);
 	req = pp_add(q, cmd);
+	q->starved -= waiter->starved;
+	waiter->starved = req == ERR_PTR(-ENOSPC);
+	q->starved += waiter->starved;
 	if (!IS_ERR(req)) {
 		req->waiter = waiter;
+		q->awaited++;
 		preempt_disable();
 		if (!q->pollers++)
 			virtqueue_disable_cb(q->vq);
@@ -296,7 +313,8 @@ blk_status_t pp_execute(struct pp_device *pp, const struct pp_command *cmd)
 	while (!completion_done(&waiter.done) && local_clock() < deadline);
 
 	spin_lock_irqsave(&q->lock, flags);
-	missed = !--q->pollers && !virtqueue_enable_cb(q->vq);
+	q->pollers--;
+	missed = !pp_arm(q);
 	spin_unlock_irqrestore(&q->lock, flags);
 	if (missed)
 		pp_reap(q);
@@ -361,6 +379,7 @@ int pp_queues_create(struct pp_device *pp)
 
 	for (i = 0; i < pp->nr_queues && !err; i++) {
 		pp->queues[i].vq = vqs[i];
+		virtqueue_set_affinity(vqs[i], cpumask_of(i));
 		err = pp_queue_fill(&pp->queues[i]);
 	}
 	kfree(vqs);

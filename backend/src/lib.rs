@@ -8,4 +8,8 @@ pub mod cli;
 pub mod codec;
 pub mod device;
 pub mod metrics;
+mod private;
+#[cfg(any(test, fuzzing))]
+pub mod properties;
+mod sandbox;
 pub mod store;

@@ -1,6 +1,6 @@
 //! A `pagepress serve` process with folders of its own.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::net::SocketAddr;
 use std::os::unix::fs::MetadataExt;
@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 
 use anyhow::{Context, Result, ensure};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 use tempfile::TempDir;
 
 use crate::metrics::Metrics;
@@ -39,6 +39,9 @@ pub struct Daemon {
     pub args: Vec<String>,
     /// The daemon's whole environment. Read at each start.
     pub env: Vec<(OsString, OsString)>,
+    pub binary: PathBuf,
+    /// A command to run it under, which must `exec` it.
+    pub wrapper: Vec<String>,
     pub socket: PathBuf,
     pub state_dir: PathBuf,
     pub spill: PathBuf,
@@ -58,6 +61,8 @@ impl Daemon {
         Ok(Self {
             args: args.iter().map(|&arg| arg.to_owned()).collect(),
             env: Vec::new(),
+            binary: binary()?,
+            wrapper: Vec::new(),
             socket: ram.path().join("vm.sock"),
             state_dir: ram.path().join("state"),
             spill: disk.path().join("spill"),
@@ -76,7 +81,13 @@ impl Daemon {
 
     /// The command that [`Self::start`] runs.
     pub fn command(&self) -> Result<Command> {
-        let mut command = Command::new(binary()?);
+        let mut words = self
+            .wrapper
+            .iter()
+            .map(OsStr::new)
+            .chain([self.binary.as_os_str()]);
+        let mut command = Command::new(words.next().context("no program")?);
+        command.args(words);
         command.env_clear().envs(self.env.iter().cloned());
         command.arg("serve").args(["--metrics", "127.0.0.1:0"]);
         command.arg("--socket-path").arg(&self.socket);
@@ -109,8 +120,13 @@ impl Daemon {
 
     /// Sends SIGTERM and waits for the exit.
     pub fn stop(&mut self) -> Result<ExitStatus> {
+        self.end(Signal::TERM)
+    }
+
+    /// Sends `signal` and waits for the exit.
+    pub fn end(&mut self, signal: Signal) -> Result<ExitStatus> {
         let child = self.running.as_mut().context("the daemon is not running")?;
-        kill_process(Pid::from_child(child), Signal::TERM)?;
+        kill_process(Pid::from_child(child), signal)?;
         wait::until("the daemon to exit", 20, || {
             !matches!(child.try_wait(), Ok(None))
         })?;
@@ -126,6 +142,14 @@ impl Daemon {
             let _ = child.kill();
             let _ = child.wait();
         }
+    }
+
+    /// Runs `work` while the process is stopped, so that its files hold still.
+    pub fn while_frozen(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
+        let pid = Pid::from_child(self.running.as_ref().context("the daemon is not running")?);
+        kill_process(pid, Signal::STOP)?;
+        waitpid(Some(pid), WaitOptions::UNTRACED)?;
+        work().and(kill_process(pid, Signal::CONT).map_err(Into::into))
     }
 
     pub fn pid(&self) -> Result<u32> {
@@ -154,6 +178,11 @@ impl Daemon {
         fs::read_dir(&self.state_dir)?
             .map(|file| Ok(file?.metadata()?.blocks() * 512))
             .sum()
+    }
+
+    /// The disk space behind the spill.
+    pub fn spill_bytes(&self) -> Result<u64> {
+        Ok(fs::metadata(&self.spill)?.blocks() * 512)
     }
 
     /// The process's private memory, as the kernel counts it.

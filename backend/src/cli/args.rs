@@ -23,6 +23,8 @@ pub enum Command {
     /// Serve one VM's swap device on a vhost-user socket
     #[command(after_help = "Sizes take K, M, G, T, MiB and so on, in powers of 1024.")]
     Serve(ServeArgs),
+    /// Verify every page of a stopped store, and change nothing
+    Check(CheckArgs),
 }
 
 #[derive(Args)]
@@ -30,6 +32,10 @@ pub struct ServeArgs {
     /// The vhost-user socket; a stale one is replaced, a live one refused
     #[arg(long, value_name = "PATH")]
     pub socket_path: PathBuf,
+
+    /// Let this group connect too, such as the one that QEMU runs in
+    #[arg(long, value_name = "GROUP", value_parser = values::group)]
+    pub socket_group: Option<u32>,
 
     /// The vm label in metrics and logs [default: the socket's name]
     #[arg(long, value_parser = clap::builder::NonEmptyStringValueParser::new())]
@@ -50,6 +56,14 @@ pub struct ServeArgs {
     /// A file or block device for the coldest pages [default: a file in ~/.local/state/pagepress]
     #[arg(long, value_name = "PATH")]
     pub spill: Option<PathBuf>,
+
+    /// The cap on the spill's size [default: what its disk has room for]
+    #[arg(long, value_name = "SIZE", value_parser = values::tier_size)]
+    pub spill_max: Option<ByteCount>,
+
+    /// Keep nothing on disk, and refuse writes when the pool is full
+    #[arg(long, conflicts_with_all = ["spill", "spill_max", "spill_overwrite"])]
+    pub no_spill: bool,
 
     /// Use the spill even if it holds something else, and destroy that
     #[arg(long)]
@@ -74,4 +88,23 @@ pub struct ServeArgs {
     /// The longest that a busy thread spins for the next request; 0s never spins
     #[arg(long, value_name = "TIME", default_value = "100us", value_parser = values::poll_max)]
     pub poll_max: Duration,
+
+    /// Run without seccomp and Landlock
+    #[arg(long)]
+    pub no_sandbox: bool,
+}
+
+#[derive(Args)]
+pub struct CheckArgs {
+    /// The state to verify
+    #[arg(long, value_name = "DIR")]
+    pub state_dir: PathBuf,
+
+    /// Its spill [default: the one that it was last served with]
+    #[arg(long, value_name = "PATH")]
+    pub spill: Option<PathBuf>,
+
+    /// Print the findings as JSON
+    #[arg(long)]
+    pub json: bool,
 }

@@ -1,6 +1,7 @@
 //! The command line.
 
 mod args;
+mod check;
 mod logging;
 mod places;
 mod serve;
@@ -12,6 +13,7 @@ use clap::Parser;
 use clap::error::ErrorKind;
 
 use self::args::{Cli, Command};
+use crate::sandbox;
 
 /// Each error names its own cause, in one line.
 type Failure = Box<dyn std::error::Error>;
@@ -30,15 +32,21 @@ pub fn main() -> ExitCode {
     };
     logging::init();
     abort_on_panic();
-    let outcome = match cli.command {
-        Command::Serve(args) => serve::run(&args),
-    };
-    match outcome {
+    match run(cli.command) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("pagepress: {error}");
             ExitCode::FAILURE
         }
+    }
+}
+
+fn run(command: Command) -> Result<(), Failure> {
+    // Every command has guest pages in its memory.
+    sandbox::forbid_dumps()?;
+    match command {
+        Command::Serve(args) => serve::run(&args),
+        Command::Check(args) => check::run(&args),
     }
 }
 

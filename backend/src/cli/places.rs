@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::Failure;
-use crate::store::create_private_dir;
+use crate::private;
 
 pub fn vm_name(socket: &Path) -> String {
     socket
@@ -30,7 +30,7 @@ pub fn spill(socket: &Path) -> Result<PathBuf, Failure> {
     .or_else(|| Some(std::env::home_dir()?.join(".local/state")))
     .ok_or("there is no home folder to put the spill in; pass --spill")?;
     let dir = base.join("pagepress");
-    create_private_dir(&dir)
+    private::create_dir(&dir)
         .map_err(|error| format!("cannot create {} for the spill: {error}", dir.display()))?;
     Ok(dir.join(format!("{}.spill", unique_name(socket)?)))
 }

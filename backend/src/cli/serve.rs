@@ -8,12 +8,12 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::args::ServeArgs;
 use super::{Failure, places};
 use crate::device::{self, Device, Server, Socket};
-use crate::metrics;
-use crate::store::{self, SpillOptions, Store};
+use crate::store::{self, MAX_TIER_SIZE, SpillOptions, Store};
+use crate::{metrics, sandbox};
 
 pub fn run(args: &ServeArgs) -> Result<(), Failure> {
     // What is cheapest to undo comes first, so that an error leaves nothing behind.
-    let socket = Socket::bind(&args.socket_path)?;
+    let socket = Socket::bind(&args.socket_path, args.socket_group)?;
     let http = (args.metrics)
         .map(|address| {
             TcpListener::bind(address)
@@ -22,8 +22,7 @@ pub fn run(args: &ServeArgs) -> Result<(), Failure> {
         .transpose()?;
     let options = store::Options::try_from(args)?;
     let mut store = Store::open(&options)?;
-    store.start()?;
-    let device = Arc::new(Device::new(store, args.into()));
+    let device_options = device::Options::from(args);
 
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
@@ -33,6 +32,20 @@ pub fn run(args: &ServeArgs) -> Result<(), Failure> {
         signal(SignalKind::terminate())?,
         signal(SignalKind::interrupt())?,
     );
+    // A write past a file size limit is then an error like any other full disk.
+    let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
+    // No thread has been started yet, so this covers them all.
+    if !args.no_sandbox {
+        let socket_path = std::path::absolute(&args.socket_path)?;
+        for warning in sandbox::confine(socket_path.parent().unwrap_or(&socket_path)) {
+            log::warn!("{warning}");
+        }
+    }
+    if cfg!(feature = "no-checksums") {
+        log::warn!("this build has no checksums, and is only for benchmarks");
+    }
+    store.start()?;
+    let device = Arc::new(Device::new(store, device_options));
     let server = Server::start(Arc::clone(&device), socket)?;
     if let Some(http) = http {
         log::info!("metrics are at http://{}/metrics", http.local_addr()?);
@@ -72,10 +85,17 @@ impl TryFrom<&ServeArgs> for store::Options {
 
     fn try_from(args: &ServeArgs) -> Result<Self, Failure> {
         let socket = &args.socket_path;
-        let spill = args
-            .spill
-            .clone()
-            .map_or_else(|| places::spill(socket), Ok)?;
+        let spill = || -> Result<SpillOptions, Failure> {
+            let path = args
+                .spill
+                .clone()
+                .map_or_else(|| places::spill(socket), Ok)?;
+            Ok(SpillOptions {
+                path,
+                max: args.spill_max.unwrap_or(MAX_TIER_SIZE),
+                overwrite: args.spill_overwrite,
+            })
+        };
         Ok(Self {
             name: args.name.clone().unwrap_or_else(|| places::vm_name(socket)),
             state_dir: args
@@ -85,10 +105,7 @@ impl TryFrom<&ServeArgs> for store::Options {
             capacity: args.size,
             pool_max: args.pool_max,
             codec: args.codec,
-            spill: Some(SpillOptions {
-                overwrite: args.spill_overwrite,
-                ..SpillOptions::at(spill)
-            }),
+            spill: (!args.no_spill).then(spill).transpose()?,
         })
     }
 }

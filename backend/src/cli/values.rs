@@ -22,21 +22,33 @@ pub fn capacity(text: &str) -> Result<ByteCount, String> {
     }
 }
 
+/// A cap on the pool or the spill. One that is too high to reach is no error.
+pub fn tier_size(text: &str) -> Result<ByteCount, String> {
+    within(size(text)?.min(MAX_TIER_SIZE), MIN_TIER_SIZE, MAX_TIER_SIZE)
+}
+
 pub fn pool_max(text: &str) -> Result<ByteCount, String> {
-    let size = match text.trim().strip_suffix('%') {
-        None => size(text)?,
-        Some(number) => {
-            let percent = number
-                .trim()
-                .parse::<f64>()
-                .ok()
-                .filter(|&percent| percent > 0.0 && percent <= 100.0);
-            let percent = percent.ok_or("a percentage must be over 0 and at most 100")?;
-            let host = rustix::system::sysinfo();
-            ByteCount((host.totalram as f64 * f64::from(host.mem_unit) * percent / 100.0) as u64)
-        }
+    let Some(number) = text.trim().strip_suffix('%') else {
+        return tier_size(text);
     };
-    within(size.min(MAX_TIER_SIZE), MIN_TIER_SIZE, MAX_TIER_SIZE)
+    let percent = number
+        .trim()
+        .parse::<f64>()
+        .ok()
+        .filter(|&percent| percent > 0.0 && percent <= 100.0);
+    let percent = percent.ok_or("a percentage must be over 0 and at most 100")?;
+    let host = rustix::system::sysinfo();
+    let size =
+        ByteCount((host.totalram as f64 * f64::from(host.mem_unit) * percent / 100.0) as u64);
+    Ok(size.clamp(MIN_TIER_SIZE, MAX_TIER_SIZE))
+}
+
+pub fn group(text: &str) -> Result<u32, String> {
+    let named = nix::unistd::Group::from_name(text).map_err(|error| error.to_string())?;
+    named
+        .map(|group| group.gid.as_raw())
+        .or(text.parse().ok())
+        .ok_or("there is no such group".to_owned())
 }
 
 fn within(size: ByteCount, min: ByteCount, max: ByteCount) -> Result<ByteCount, String> {

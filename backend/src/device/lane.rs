@@ -87,7 +87,7 @@ impl Lane {
                 Ok(None) => break,
                 Err(refusal) => {
                     self.halt();
-                    bench.refuse(self.queue, refusal);
+                    bench.refuse(self.queue, refusal, None);
                     break;
                 }
             };
@@ -161,7 +161,7 @@ impl Lane {
                 && !self.halted
             {
                 self.halted = true;
-                bench.refuse(self.queue, Refusal::BadRing);
+                bench.refuse(self.queue, Refusal::BadRing, None);
             }
             self.spare.push(task);
         }

@@ -10,6 +10,8 @@ mod lane;
 mod mailbox;
 mod peer;
 mod polling;
+#[cfg(any(test, fuzzing))]
+pub mod properties;
 mod refusal;
 mod request;
 mod ring;

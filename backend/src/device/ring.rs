@@ -74,10 +74,14 @@ impl Ring {
             .iter(self.memory())
             .ok()
             .and_then(|mut chains| chains.next());
-        chain
-            .filter(|chain| chain.head_index() < queue.size())
-            .map(Some)
-            .ok_or(Refusal::BadRing)
+        if chain
+            .as_ref()
+            .is_some_and(|chain| chain.head_index() >= queue.size())
+        {
+            queue.go_to_previous_position();
+            return Err(Refusal::BadRing);
+        }
+        chain.map(Some).ok_or(Refusal::BadRing)
     }
 
     /// Interrupts the guest, unless it has said that it does not need that yet.

@@ -30,7 +30,7 @@ use crate::store::sync::{Mutex, MutexGuard};
 
 /// The event number of a worker's mailbox; the lower ones are the crate's.
 const MAIL: u16 = MAX_QUEUES as u16 + 1;
-/// How long a stopping ring waits for the disk. QEMU is frozen meanwhile.
+/// How long stopping rings wait for the disk. QEMU is frozen meanwhile.
 const DRAIN_TIME: Duration = Duration::from_secs(2);
 
 #[repr(align(64))]
@@ -52,6 +52,8 @@ pub struct Session {
     queues: Vec<OnceLock<Queue>>,
     /// Set once the peer is known; `None` if it is turned away.
     pub admission: OnceLock<Option<Mutex<Admission>>>,
+    /// QEMU stops the rings one by one, and they share one deadline.
+    stop_by: Mutex<Option<Instant>>,
     closing: AtomicBool,
 }
 
@@ -74,6 +76,7 @@ impl Session {
             threads: threads.collect::<io::Result<_>>()?,
             queues: (0..MAX_QUEUES).map(|_| OnceLock::new()).collect(),
             admission: OnceLock::new(),
+            stop_by: Mutex::default(),
             closing: AtomicBool::new(false),
         });
         let memory = Memory::new(GuestMemoryMmap::new());
@@ -95,6 +98,7 @@ impl Session {
         let Some(admission) = self.admission.wait() else {
             return false;
         };
+        *self.stop_by.lock() = None;
         let mut admission = admission.lock();
         let used = (self.queues.iter().enumerate()).fold(0, |mask, (index, queue)| {
             mask | u64::from(queue.wait().ring.has_history()) << index
@@ -102,7 +106,7 @@ impl Session {
         !self.closing.load(Acquire) && admission.ring_started(&self.device, queue, used)
     }
 
-    /// Takes no more requests, and gives those under way `patience` to finish.
+    /// Takes no more requests, and with `patience` lets those under way finish.
     /// Afterwards nothing touches guest memory.
     pub fn close(&self, patience: bool) {
         self.closing.store(true, Release);
@@ -168,7 +172,11 @@ impl VhostUserBackend for Session {
 
     /// This is also what a paused VM looks like, so the pages stay.
     fn stop_vring(&self, queue: u32) -> io::Result<()> {
-        self.drain(queue as usize, Instant::now() + DRAIN_TIME);
+        let deadline = *self
+            .stop_by
+            .lock()
+            .get_or_insert(Instant::now() + DRAIN_TIME);
+        self.drain(queue as usize, deadline);
         Ok(())
     }
 

@@ -1,12 +1,20 @@
 //! A listening socket that is only ever made where nothing else is.
 
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::fs::Permissions;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt, lchown};
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+use rustix::fs::{Mode, fchmod};
 use rustix::io::Errno;
-use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, connect, socket_with};
+use rustix::net::{
+    AddressFamily, SocketAddrUnix, SocketFlags, SocketType, bind, connect, listen, socket_with,
+};
+
+use crate::private;
+
+const BACKLOG: i32 = 16;
 
 #[derive(Debug, thiserror::Error)]
 pub enum SocketError {
@@ -14,6 +22,8 @@ pub enum SocketError {
     InUse(PathBuf),
     #[error("{} exists and is not a socket", .0.display())]
     NotASocket(PathBuf),
+    #[error("cannot give {} to that group: {}", .0.display(), .1)]
+    Group(PathBuf, io::Error),
     #[error("cannot listen on {}: {}", .0.display(), .1)]
     Io(PathBuf, io::Error),
 }
@@ -27,8 +37,10 @@ pub struct Socket {
 
 impl Socket {
     /// Replaces a stale socket, and refuses a live one.
-    pub fn bind(path: &Path) -> Result<Self, SocketError> {
+    /// Only this user may connect, and members of `group`.
+    pub fn bind(path: &Path, group: Option<u32>) -> Result<Self, SocketError> {
         let failed = |error: io::Error| SocketError::Io(path.to_owned(), error);
+        private::check_way_to(path).map_err(failed)?;
         match fs::symlink_metadata(path) {
             Err(_) => {}
             Ok(meta) if !meta.file_type().is_socket() => {
@@ -40,13 +52,21 @@ impl Socket {
                 Err(error) => return Err(failed(error.into())),
             },
         }
-        let listener = UnixListener::bind(path).map_err(failed)?;
+        let listener = bind_private(path).map_err(|error| failed(error.into()))?;
         let inode = fs::symlink_metadata(path).map_err(failed)?.ino();
-        Ok(Self {
+        let socket = Self {
             listener,
             path: path.to_owned(),
             inode,
-        })
+        };
+        if let Some(group) = group {
+            lchown(path, None, Some(group))
+                .map_err(|error| SocketError::Group(path.to_owned(), error))?;
+            fs::set_permissions(path, Permissions::from_mode(0o660)).map_err(failed)?;
+        }
+        // Until now, a connection was refused.
+        listen(&socket.listener, BACKLOG).map_err(|error| failed(error.into()))?;
+        Ok(socket)
     }
 }
 
@@ -57,6 +77,19 @@ impl Drop for Socket {
             let _ = fs::remove_file(&self.path);
         }
     }
+}
+
+fn bind_private(path: &Path) -> Result<UnixListener, Errno> {
+    let socket = socket_with(
+        AddressFamily::UNIX,
+        SocketType::STREAM,
+        SocketFlags::CLOEXEC,
+        None,
+    )?;
+    // Linux gives the file the mode of the socket.
+    fchmod(&socket, Mode::RUSR | Mode::WUSR)?;
+    bind(&socket, &SocketAddrUnix::new(path)?)?;
+    Ok(socket.into())
 }
 
 /// Connects without waiting for a listener whose backlog is full.

@@ -36,7 +36,7 @@ pub struct Workbench {
     pub mailbox: Arc<Mailbox>,
     pressure: Arc<Mutex<Option<Pressure>>>,
     /// Fetches whose mail has not been taken.
-    pub fetches: usize,
+    fetches: usize,
     scratch: Box<Scratch>,
     page: Box<PageBuffer>,
 }
@@ -56,10 +56,21 @@ impl Workbench {
         }
     }
 
-    pub fn refuse(&self, queue: usize, refusal: Refusal) {
+    /// Each letter with its queue.
+    pub fn take_mail(&mut self) -> Vec<(usize, Mail)> {
+        let letters = self.mailbox.take();
+        self.fetches -= letters
+            .iter()
+            .filter(|(_, mail)| matches!(mail, Mail::Fetched { .. }))
+            .count();
+        letters
+    }
+
+    pub fn refuse(&self, queue: usize, refusal: Refusal, slot: Option<Slot>) {
+        let place = slot.map_or(String::new(), |slot| format!(" for slot {}", slot.0));
         self.traffic.refused[refusal.index()].add(1);
         log::warn!(
-            "{}: refused a request on queue {queue}: {refusal}",
+            "{}: refused a request{place} on queue {queue}: {refusal}",
             self.store.name()
         );
     }
@@ -89,7 +100,8 @@ pub struct Task {
     fetching: usize,
     /// A spilled page that is being changed in part.
     base: Option<Box<Fetched>>,
-    refusal: Option<Refusal>,
+    /// With the slot that it had reached, if it was begun.
+    refusal: Option<(Refusal, Option<Slot>)>,
     /// No room is coming: the next want of it refuses the request for this reason.
     pub last_chance: Option<Error>,
 }
@@ -115,7 +127,7 @@ impl Task {
             ..Self::default()
         };
         if let Err(refusal) = self.accept(descriptors, memory, bench) {
-            self.refuse(refusal);
+            self.refuse(refusal, None);
         }
     }
 
@@ -158,8 +170,8 @@ impl Task {
         self.chain.write(memory, 0, &bytes[..self.written as usize])
     }
 
-    fn refuse(&mut self, refusal: Refusal) {
-        self.refusal = Some(refusal);
+    fn refuse(&mut self, refusal: Refusal, piece: Option<&Range<u64>>) {
+        self.refusal = Some((refusal, piece.map(slot_of)));
         self.ranges.clear();
         self.fetching = 0;
     }
@@ -181,8 +193,8 @@ impl Task {
     pub fn finish(&self, memory: &GuestMemoryMmap, bench: &Workbench) -> u32 {
         let (status, written) = match self.refusal {
             None => (VIRTIO_BLK_S_OK as u8, self.written as u32),
-            Some(refusal) => {
-                bench.refuse(self.queue, refusal);
+            Some((refusal, slot)) => {
+                bench.refuse(self.queue, refusal, slot);
                 (refusal.status(), 0)
             }
         };
@@ -220,12 +232,12 @@ impl Task {
             Err(Refusal::Store(Error::NoRoom)) => match self.last_chance {
                 None => return Step::NeedsRoom,
                 Some(error) => {
-                    self.refuse(error.into());
+                    self.refuse(error.into(), Some(&piece));
                     return Step::Advanced;
                 }
             },
             Err(refusal) => {
-                self.refuse(refusal);
+                self.refuse(refusal, Some(&piece));
                 return Step::Advanced;
             }
         };
@@ -363,11 +375,11 @@ impl Task {
         }
         self.fetching -= 1;
         match (page, self.operation) {
-            (Err(error), _) => self.refuse(error.into()),
+            (Err(error), _) => self.refuse(error.into(), Some(&position)),
             (Ok(fetched), Operation::Read { .. }) => {
                 match self.copy_out(&position, &fetched.page, memory) {
                     Ok(()) => bench.traffic.fault(fetched.tier, asked),
-                    Err(refusal) => self.refuse(refusal),
+                    Err(refusal) => self.refuse(refusal, Some(&position)),
                 }
             }
             (Ok(fetched), _) => self.base = Some(fetched),

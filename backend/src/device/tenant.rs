@@ -91,9 +91,9 @@ impl Admission {
         let continuous = match self.continuous {
             Some(continuous) => continuous,
             None => {
-                // All unseen processes look alike, but a new one starts its rings afresh.
-                let same =
-                    before.owner == Some(self.peer) && (self.peer.pid != UNSEEN || used != 0);
+                // All unseen processes look alike, but only one that was cut off resumes its rings.
+                let same = before.owner == Some(self.peer)
+                    && (self.peer.pid != UNSEEN || (used != 0 && before.attached));
                 let kept = same || (device.options.retain && before.owner.is_some());
                 if !kept && before.owner.is_some() {
                     store.wipe()?;

@@ -2,7 +2,6 @@
 
 use std::time::{Duration, Instant};
 
-use super::mailbox::Mail;
 use super::polling::PollWindow;
 use super::session::Session;
 use super::task::Workbench;
@@ -65,9 +64,12 @@ impl Worker {
     }
 
     fn round(&mut self, session: &Session) -> bool {
-        for (queue, mail) in self.bench.mailbox.take() {
-            self.bench.fetches -= usize::from(matches!(mail, Mail::Fetched { .. }));
+        for (queue, mail) in self.bench.take_mail() {
             session.lane(queue).receive(mail, &self.bench);
+        }
+        // The queues share the worker's fetches, so each gets to go first.
+        if self.active.len() > 1 {
+            self.active.rotate_left(1);
         }
         let mut worked = false;
         for &queue in &self.active {

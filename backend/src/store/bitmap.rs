@@ -21,10 +21,19 @@ impl<'a> Bitmap<'a> {
 
     /// The lowest member from `from` up to, and without, `end`.
     pub fn next(self, from: usize, end: usize) -> Option<usize> {
+        self.find(from, end, 0)
+    }
+
+    /// Like [`Self::next`], for a number that is not a member.
+    pub fn next_missing(self, from: usize, end: usize) -> Option<usize> {
+        self.find(from, end, u64::MAX)
+    }
+
+    fn find(self, from: usize, end: usize, inverted: u64) -> Option<usize> {
         (from / 64..end.div_ceil(64))
             .find_map(|word| {
                 let skipped = from.saturating_sub(word * 64);
-                let bits = self.0[word].load(Acquire) >> skipped << skipped;
+                let bits = (self.0[word].load(Acquire) ^ inverted) >> skipped << skipped;
                 (bits != 0).then(|| word * 64 + bits.trailing_zeros() as usize)
             })
             .filter(|&bit| bit < end)

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! bits    63..56  55..54  53..0
-//! filled  check   1       0 (20) | 0 (2) | the four bytes (32)
+//! filled  check   1       their hash (20) | 0 (2) | the four bytes (32)
 //! word    check   1       cell (20) | 1 (2) | the word's CRC-32 (32)
 //! record  check   2, 3    packing (4) | pages - 1 (2) | length / 8 (11) | address / 8 (37)
 //! ```
@@ -106,7 +106,7 @@ impl Entry {
         let body = match self {
             Self::Empty => return EMPTY,
             Self::Damaged => return 0,
-            Self::Filled(value) => 1 << 54 | u64::from(value),
+            Self::Filled(value) => 1 << 54 | fill_hash(value) << 34 | u64::from(value),
             Self::Word { cell, checksum } => {
                 1 << 54 | u64::from(cell) << 34 | 1 << 32 | u64::from(checksum)
             }
@@ -126,7 +126,7 @@ impl Entry {
         }
         let value = body as u32;
         let entry = match (field(body, 54, 2), field(body, 32, 2), field(body, 34, 20)) {
-            (1, 0, 0) => Some(Self::Filled(value)),
+            (1, 0, hash) if hash == fill_hash(value) => Some(Self::Filled(value)),
             (1, 1, cell) => u16::try_from(cell).ok().map(|cell| Self::Word {
                 cell,
                 checksum: value,
@@ -143,7 +143,15 @@ fn field(bits: u64, shift: u32, width: u32) -> u64 {
     bits >> shift & ((1 << width) - 1)
 }
 
+/// Stands in for the checksum that a record would have.
+fn fill_hash(value: u32) -> u64 {
+    (u64::from(value) + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 44
+}
+
 fn check(body: u64, slot: Slot) -> u64 {
+    if cfg!(feature = "no-checksums") {
+        return 0;
+    }
     let bound = body ^ u64::from(slot.0);
     u64::from(CRC8.checksum(&bound.to_le_bytes()[..7]))
 }

@@ -67,7 +67,8 @@ impl<'a> Keeper<'a> {
                 zone.live == 0 && Urge::Busy.is_worth_cleaning(zone.dead)
             }));
         }
-        if pool.headroom() < spill_mark(pool.limit()) {
+        // A spiller in trouble tries again by itself, and for each write that waits.
+        if pool.headroom() < spill_mark(pool.limit()) && !room.spill_has_failed() {
             room.spiller.ring();
         }
         let urge = match trouble {
@@ -83,7 +84,7 @@ impl<'a> Keeper<'a> {
             pool.drop_spares();
         } else if self.opened.0 > 0 && pool.spares() == 0 && pool.headroom() > 0 {
             // If this fails the pool is squeezed, which the next step deals with.
-            let _ = pool.add_spare();
+            let _ = pool.add_spare(Appender::Guest);
         }
         if quiet && !cleaned {
             self.release_empty_zones();

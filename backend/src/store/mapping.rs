@@ -9,26 +9,44 @@ use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::AtomicU64;
 
 use memmap2::{Advice, MmapOptions, MmapRaw};
-use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
+use rustix::fs::{FallocateFlags, OFlags, SeekFrom, fallocate, fcntl_getfl, seek};
 use rustix::io::Errno;
 
 pub struct Mapping {
     file: File,
     map: MmapRaw,
+    /// The file is open for reading only, and changes go to a private copy.
+    copy: bool,
 }
 
 impl Mapping {
-    /// Maps the first `len` bytes, extending the file if it is shorter.
+    /// Maps the first `len` bytes, extending the file if it is shorter and writable.
     pub fn new(file: File, len: usize) -> io::Result<Self> {
-        if file.metadata()?.len() < len as u64 {
-            file.set_len(len as u64)?;
-        }
-        let map = MmapOptions::new().len(len).map_raw(&file)?;
+        let copy = is_read_only(&file);
+        let present = file.metadata()?.len() as usize;
+        let map = if copy {
+            // SAFETY: the state directory's lock keeps other processes from the file.
+            unsafe {
+                MmapOptions::new()
+                    .len(len.min(present))
+                    .no_reserve_swap()
+                    .map_copy(&file)?
+            }
+            .into()
+        } else {
+            if present < len {
+                file.set_len(len as u64)?;
+            }
+            MmapOptions::new().len(len).map_raw(&file)?
+        };
         // Huge pages would make a sparse file cost 512 times as much. This fails
         // only on a kernel that has none.
         let _ = map.advise(Advice::NoHugePage);
-        map.advise(Advice::DontDump)?;
-        Ok(Self { file, map })
+        Ok(Self { file, map, copy })
+    }
+
+    pub fn len(&self) -> usize {
+        self.map.len()
     }
 
     pub fn file(&self) -> &File {
@@ -42,6 +60,9 @@ impl Mapping {
 
     /// Backs a range with RAM, so that it is safe to touch.
     pub fn reserve(&self, offset: usize, len: usize) -> io::Result<()> {
+        if self.copy {
+            return Ok(());
+        }
         rustix::io::retry_on_intr(|| {
             fallocate(
                 &self.file,
@@ -99,8 +120,12 @@ impl Mapping {
     }
 }
 
+pub fn is_read_only(file: &File) -> bool {
+    fcntl_getfl(file).is_ok_and(|flags| !flags.contains(OFlags::RDWR))
+}
+
 pub fn punch_hole(file: &File, offset: u64, len: u64) -> io::Result<()> {
-    if len == 0 {
+    if len == 0 || is_read_only(file) {
         return Ok(());
     }
     let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;

@@ -9,6 +9,7 @@
 
 mod access;
 mod bitmap;
+mod check;
 mod entry;
 mod error;
 mod fetchers;
@@ -20,6 +21,10 @@ mod mapping;
 mod marks;
 mod options;
 mod pool;
+#[cfg(any(test, fuzzing))]
+pub mod properties;
+#[cfg(test)]
+mod races;
 mod record;
 mod recovery;
 mod room;
@@ -40,6 +45,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use std::thread::JoinHandle;
 
 pub use self::access::{Fetched, Patch, Scratch};
+pub use self::check::{Findings, check};
 pub use self::entry::Tier;
 pub use self::error::{Error, OpenError};
 use self::fetchers::Fetchers;
@@ -49,7 +55,7 @@ pub use self::options::{Options, SpillOptions};
 use self::shared::Shared;
 use self::spill::envelope::Cipher;
 use self::spill::spiller::Spiller;
-pub(crate) use self::state_dir::create_private_dir;
+use self::state_dir::{Mode, StateDir};
 pub use self::stats::{Activity, Counter, Stats, Usage};
 pub use self::units::{ByteCount, MAX_CAPACITY, MAX_TIER_SIZE, MIN_TIER_SIZE, Slot, ZONE_SIZE};
 use crate::codec::Page;
@@ -64,7 +70,10 @@ pub struct Store {
 impl Store {
     /// Opens the state, or makes a new one. Call [`Self::start`] before writing.
     pub fn open(options: &Options) -> Result<Self, OpenError> {
-        let shared = Arc::new(recovery::open(options)?);
+        let shared = Arc::new(recovery::open(
+            StateDir::lock(&options.state_dir, Mode::Serve)?,
+            options,
+        )?);
         Ok(Self {
             shared,
             fetchers: Arc::default(),
@@ -172,6 +181,9 @@ impl Store {
     /// disk unreadable. Nothing may be written meanwhile.
     pub fn wipe(&self) -> io::Result<()> {
         self.free(0..self.slots());
+        self.shared
+            .words
+            .forget_unused(self.shared.table.fill_words());
         let key = header::random()?;
         self.shared.header.lock().key = key;
         if let Some(spill) = &self.shared.spill {

@@ -19,6 +19,18 @@ pub struct Options {
 
 impl Options {
     pub const DEFAULT_CAPACITY: ByteCount = ByteCount(4 << 30);
+
+    /// The defaults, and no spill.
+    pub fn new(name: String, state_dir: PathBuf, pool_max: ByteCount) -> Self {
+        Self {
+            name,
+            state_dir,
+            capacity: None,
+            pool_max,
+            codec: Codec::Lz4,
+            spill: None,
+        }
+    }
 }
 
 #[derive(Clone, Debug)]

@@ -10,13 +10,13 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::entry::Extent;
+use super::label::read_up_to;
 use super::ledger::Ledger;
 use super::mapping::Mapping;
 use super::stats::Counter;
@@ -26,7 +26,7 @@ use super::units::{Birth, ZONE_SIZE, ZoneId};
 
 /// Where a zone's records start.
 pub const ZONE_HEADER: usize = 16;
-/// Zones that only the cleaner may take, so that it can always move one out.
+/// Zones that the guest may not take, so that cleaning stays within the cap.
 const RESERVE: usize = 1;
 
 const FREE: u8 = 0;
@@ -57,7 +57,8 @@ impl Stream {
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub enum Appender {
     Guest,
-    /// Work that frees a zone for the one it takes.
+    /// Work that frees a zone for the one it takes. The cap does not stop it, so a
+    /// pool that starts at or over its cap can still be cleaned.
     Mover,
 }
 
@@ -139,8 +140,7 @@ impl Pool {
         let now = Birth::now();
         for id in ledger.ids().filter(|&id| ledger.live(id) > 0) {
             let mut header = [0u64; 2];
-            map.file()
-                .read_exact_at(header.as_mut_bytes(), id.address())?;
+            read_up_to(map.file(), header.as_mut_bytes(), id.address())?;
             let zone = &zones[id.index()];
             zone.birth.store(header[0].min(now.0), Relaxed);
             zone.stream.store(Stream::from_id(header[1]) as u8, Relaxed);
@@ -217,7 +217,7 @@ impl Pool {
         let (id, offset) = loop {
             match self.reserve(record.len(), stream, birth, who)? {
                 Some(place) => break place,
-                None => self.add_spare()?,
+                None => self.add_spare(who)?,
             }
         };
         let extent = Extent {
@@ -254,8 +254,7 @@ impl Pool {
         let id = match heads.open[stream as usize].filter(fits) {
             Some(id) => id,
             None => {
-                let reserve = if who == Appender::Guest { RESERVE } else { 0 };
-                if self.in_use() + reserve >= self.limit() {
+                if who == Appender::Guest && self.headroom() == 0 {
                     return Err(NoRoom);
                 }
                 let Some(id) = heads.spares.pop() else {
@@ -299,8 +298,13 @@ impl Pool {
     }
 
     /// Grows the pool by one zone.
-    pub fn add_spare(&self) -> Result<(), NoRoom> {
-        let id = self.ledger.take(self.limit()).ok_or(NoRoom)?;
+    pub fn add_spare(&self, who: Appender) -> Result<(), NoRoom> {
+        let limit = if who == Appender::Guest {
+            self.limit()
+        } else {
+            usize::MAX
+        };
+        let id = self.ledger.take(limit).ok_or(NoRoom)?;
         if self.map.reserve(id.address() as usize, ZONE_SIZE).is_err() {
             self.release(id);
             self.squeeze();
@@ -328,10 +332,11 @@ impl Pool {
     /// `None` if a damaged entry points outside what was written.
     pub fn record<'a>(&'a self, extent: Extent, _lock: &'a impl SlotLock) -> Option<&'a [u8]> {
         let zone = self.zones.get(extent.zone().index())?;
+        let written = zone.state.load(Acquire) != FREE
+            && extent.address as usize + extent.len() <= self.map.len();
         // SAFETY: a published record is never rewritten, and its zone stays while
         // the entry points into it, which the lock ensures.
-        (zone.state.load(Acquire) != FREE)
-            .then(|| unsafe { self.map.bytes(extent.address as usize, extent.len()) })
+        written.then(|| unsafe { self.map.bytes(extent.address as usize, extent.len()) })
     }
 
     /// The zones in use that nobody has claimed.

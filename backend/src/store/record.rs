@@ -102,5 +102,9 @@ pub fn frame<'a>(
 }
 
 fn checksum(record: &[u8]) -> u32 {
-    crc32fast::hash(&record[4..])
+    if cfg!(feature = "no-checksums") {
+        0
+    } else {
+        crc32fast::hash(&record[4..])
+    }
 }

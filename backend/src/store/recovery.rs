@@ -13,15 +13,15 @@ use super::pool::Pool;
 use super::shared::Shared;
 use super::spill::Spill;
 use super::spill::file::{Contents, SpillFile};
-use super::state_dir::{HEADER, SEGMENTS, StateDir, TABLE, ZONES};
+use super::state_dir::{HEADER, Mode, SEGMENTS, StateDir, TABLE, ZONES};
 use super::sync::Mutex;
 use super::table::Table;
 use super::units::MAX_TIER_SIZE;
 use super::words::WordUsers;
 use crate::codec::PAGE_SIZE;
 
-pub fn open(options: &Options) -> Result<Shared, OpenError> {
-    let dir = StateDir::lock(&options.state_dir)?;
+pub fn open(dir: StateDir, options: &Options) -> Result<Shared, OpenError> {
+    let serving = dir.mode == Mode::Serve;
     let failed = failed_to("set up the state in", &options.state_dir);
     let mut header = match (dir.read_header()?, options.capacity) {
         (Some(header), Some(wanted)) if header.capacity() != wanted => {
@@ -39,10 +39,7 @@ pub fn open(options: &Options) -> Result<Shared, OpenError> {
     };
     // A bad spill path must not leave a new state behind, so this comes first.
     let spill = (options.spill.as_ref())
-        .map(|spill| {
-            SpillFile::open(&spill.path, header.id, spill.overwrite)
-                .map(|opened| (opened, spill.max))
-        })
+        .map(|spill| SpillFile::open(spill, header.id, dir.mode).map(|opened| (opened, spill.max)))
         .transpose()?;
 
     let header_file = dir.file(HEADER)?;
@@ -50,8 +47,11 @@ pub fn open(options: &Options) -> Result<Shared, OpenError> {
         existing_table(&dir, &header)?
     } else {
         header.write(&header_file).map_err(&failed)?;
-        let table = Table::map(dir.file(TABLE)?, header.slots).map_err(&failed)?;
-        table.stamp(header.id);
+        // An earlier try, perhaps at another size, may have got half way.
+        let file = dir.file(TABLE)?;
+        file.set_len(0).map_err(&failed)?;
+        let table = Table::map(file, header.slots).map_err(&failed)?;
+        table.format(header.id);
         table
     };
 
@@ -73,7 +73,7 @@ pub fn open(options: &Options) -> Result<Shared, OpenError> {
     let name = &options.name;
     let spilled = table.usage().pages(Tier::Spill);
     match &spill {
-        _ if spilled == 0 => {}
+        _ if spilled == 0 || !serving => {}
         Some(((_, Contents::Ours), _)) => {}
         Some(((file, _), _)) if file.path == header.spill => {
             log::error!(
@@ -97,7 +97,9 @@ pub fn open(options: &Options) -> Result<Shared, OpenError> {
         Some(((mut file, _), max)) => {
             header.spill = file.path.clone();
             let failed = failed_to("write the spill", &header.spill);
-            file.adopt(header.id, &dir.path).map_err(&failed)?;
+            if serving {
+                file.adopt(header.id, &dir.path).map_err(&failed)?;
+            }
             Some(
                 Spill::open(file, dir.file(SEGMENTS)?, segments, &header.key, max)
                     .map_err(&failed)?,
@@ -106,8 +108,10 @@ pub fn open(options: &Options) -> Result<Shared, OpenError> {
     };
     let pool = Pool::open(dir.file(ZONES)?, zones, options.pool_max.zones()).map_err(&failed)?;
     header.ready = true;
-    header.write(&header_file).map_err(&failed)?;
-    if !dir.is_in_ram() {
+    if serving {
+        header.write(&header_file).map_err(&failed)?;
+    }
+    if serving && !dir.is_in_ram() {
         log::warn!(
             "{name}: {} is not on tmpfs, so guest pages will be written to its disk",
             dir.path.display()

@@ -73,12 +73,18 @@ impl Room {
         outcome
     }
 
+    pub fn spill_has_failed(&self) -> bool {
+        self.state.lock().spill_trouble.is_some()
+    }
+
     /// The last waiter that the spiller cannot help, and why.
     pub fn spill_trouble(&self) -> Option<(Ticket, Error)> {
         let state = self.state.lock();
         match state.spill_busy_since {
             Some(since) if since.elapsed() > STALL => Some((state.latest, Error::SpillStalled)),
-            _ => state.spill_trouble,
+            // It may hold the very zones that the cleaner could use.
+            Some(_) => None,
+            None => state.spill_trouble,
         }
     }
 }

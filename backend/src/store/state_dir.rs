@@ -1,36 +1,56 @@
 //! The state directory and the files in it.
 
-use std::fs::{DirBuilder, File, TryLockError};
+use std::fs::{File, TryLockError};
 use std::io;
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{AtFlags, Mode, OFlags, fstatfs, openat, statat};
+use rustix::fs::{OFlags, fstatfs};
 
 use super::error::{OpenError, failed_to};
 use super::header::{self, Header};
 use super::label::{self, Label};
+use crate::private;
 
 pub const HEADER: &str = "header";
 pub const TABLE: &str = "table";
 pub const ZONES: &str = "zones";
 pub const SEGMENTS: &str = "segments";
 
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub enum Mode {
+    Serve,
+    /// Files are opened for reading only, so what recovery would mend stays as it is.
+    Inspect,
+}
+
+impl Mode {
+    pub fn flags(self) -> OFlags {
+        match self {
+            Self::Serve => OFlags::RDWR | OFlags::CREATE,
+            Self::Inspect => OFlags::RDONLY,
+        }
+    }
+}
+
 /// A state directory that no other process has open.
 pub struct StateDir {
     pub path: PathBuf,
+    pub mode: Mode,
     dir: File,
 }
 
 impl StateDir {
-    /// Locks the directory, making it first if it is missing.
-    pub fn lock(path: &Path) -> Result<Self, OpenError> {
-        create_private_dir(path).map_err(failed_to("create the state directory", path))?;
-        let failed = failed_to("open the state directory", path);
-        let dir = File::open(path).map_err(&failed)?;
+    /// Locks the directory. To serve, it is made first if it is missing.
+    pub fn lock(path: &Path, mode: Mode) -> Result<Self, OpenError> {
+        if mode == Mode::Serve && !path.is_symlink() {
+            private::create_dir(path).map_err(failed_to("create the state directory", path))?;
+        }
+        let failed = failed_to("use the state directory", path);
+        let dir = private::open(path, OFlags::DIRECTORY).map_err(&failed)?;
         lock(&dir, "state directory", path)?;
         Ok(Self {
             path: path.canonicalize().map_err(failed)?,
+            mode,
             dir,
         })
     }
@@ -44,8 +64,7 @@ impl StateDir {
         let path = self.path.join(HEADER);
         let label = match self.len(HEADER) {
             None => Label::Blank,
-            Some(_) => label::read(&self.file(HEADER)?, &header::MAGIC)
-                .map_err(failed_to("read", &path))?,
+            Some(_) => read_label(&path).map_err(failed_to("read", &path))?,
         };
         match label {
             Label::Blank
@@ -67,18 +86,21 @@ impl StateDir {
 
     /// The length of a file, if it exists.
     pub fn len(&self, name: &str) -> Option<u64> {
-        statat(&self.dir, name, AtFlags::SYMLINK_NOFOLLOW)
+        self.path
+            .join(name)
+            .symlink_metadata()
             .ok()
-            .map(|stat| stat.st_size as u64)
+            .map(|meta| meta.len())
     }
 
-    /// Opens a file, making it if it is missing.
+    /// Opens a file. To serve, it is made if it is missing, and made private.
     pub fn file(&self, name: &str) -> Result<File, OpenError> {
-        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        match openat(&self.dir, name, flags, Mode::RUSR | Mode::WUSR) {
-            Ok(file) => Ok(file.into()),
-            Err(error) => Err(failed_to("open", &self.path.join(name))(error.into())),
+        let path = self.path.join(name);
+        let file = private::open(&path, self.mode.flags()).map_err(failed_to("open", &path))?;
+        if self.mode == Mode::Serve {
+            private::hide(&file).map_err(failed_to("protect", &path))?;
         }
+        Ok(file)
     }
 
     pub fn bad(&self, cause: &'static str) -> OpenError {
@@ -89,17 +111,19 @@ impl StateDir {
     }
 }
 
+fn read_label(path: &Path) -> io::Result<Label> {
+    label::read(&private::open(path, OFlags::RDONLY)?, &header::MAGIC)
+}
+
 /// Whether `dir` may still hold the store with this id. It need not be locked.
 pub fn may_hold_store(dir: &Path, id: u64) -> bool {
-    match File::open(dir.join(HEADER)).and_then(|file| label::read(&file, &header::MAGIC)) {
-        Ok(Label::Sound(body)) => Header::parse(&body).is_none_or(|header| header.id == id),
+    match read_label(&dir.join(HEADER)) {
+        Ok(Label::Sound(body)) => {
+            Header::parse(&body).is_none_or(|header| header.ready && header.id == id)
+        }
         Ok(label) => label != Label::Blank,
         Err(error) => error.kind() != io::ErrorKind::NotFound,
     }
-}
-
-pub fn create_private_dir(path: &Path) -> io::Result<()> {
-    DirBuilder::new().recursive(true).mode(0o700).create(path)
 }
 
 /// Takes the lock that marks `file` as in use, for as long as it is open.

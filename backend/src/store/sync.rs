@@ -1,4 +1,6 @@
 //! The store's locks. A panic ends the process, so poisoning carries no news.
+//!
+//! In the race tests, each is a point at which another thread may be run.
 
 use std::sync::{self as imp, PoisonError};
 use std::time::Duration;
@@ -14,6 +16,10 @@ impl<T> Mutex<T> {
     }
 
     pub fn lock(&self) -> MutexGuard<'_, T> {
+        #[cfg(test)]
+        if let Some(guard) = super::races::acquire(|| self.0.try_lock().ok()) {
+            return guard;
+        }
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -29,10 +35,18 @@ impl<T> RwLock<T> {
     }
 
     pub fn read(&self) -> RwLockReadGuard<'_, T> {
+        #[cfg(test)]
+        if let Some(guard) = super::races::acquire(|| self.0.try_read().ok()) {
+            return guard;
+        }
         self.0.read().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn write(&self) -> RwLockWriteGuard<'_, T> {
+        #[cfg(test)]
+        if let Some(guard) = super::races::acquire(|| self.0.try_write().ok()) {
+            return guard;
+        }
         self.0.write().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -1,7 +1,8 @@
 //! The slot table: the only truth about what the store holds.
 //!
 //! The file is a page of stamps, a page of fill words, a bitmap of the chunks
-//! that exist, then the chunks: one page of entries each, a hole while empty.
+//! that are absent, then the chunks: one page of entries each, a hole while absent.
+//! Zeroes anywhere thus read as damage, never as empty slots.
 //!
 //! Locking: a chunk's stripe guards its entries and its existence. Whoever reads
 //! a record in the pool holds the stripe meanwhile, so a zone that no entry points
@@ -35,7 +36,7 @@ pub struct Table {
     slots: u32,
     chunks: usize,
     entries_at: usize,
-    /// A private copy of the file's bitmap, so that damage to the file cannot
+    /// The inverse of the file's bitmap, kept privately so that damage to the file cannot
     /// make a whole chunk read as empty.
     present: Box<[AtomicU64]>,
     /// Chunks in which a slot was freed since the last sweep.
@@ -86,7 +87,11 @@ impl Table {
         })
     }
 
-    pub fn stamp(&self, id: u64) {
+    /// Makes a new file an empty table.
+    pub fn format(&self, id: u64) {
+        for word in self.absent().0 {
+            word.store(u64::MAX, Release);
+        }
         for at in STAMPS_AT {
             self.map.words(at, 1)[0].store(id, Release);
         }
@@ -105,7 +110,7 @@ impl Table {
             let data = self.map.next_data(self.chunk_at(unseen))?;
             let chunk = data.map_or(self.chunks, |at| (at - self.entries_at) / CHUNK_SIZE);
             // A chunk that should exist and is a hole holds damaged entries.
-            while let Some(hole) = self.stored_bitmap().next(unseen, chunk) {
+            while let Some(hole) = self.absent().next_missing(unseen, chunk) {
                 self.map.reserve(self.chunk_at(hole), CHUNK_SIZE)?;
                 self.load_chunk(hole, &mut found);
                 unseen = hole + 1;
@@ -115,7 +120,7 @@ impl Table {
             }
             // Unlisted and without pages, it was half made or half removed in a crash.
             let in_use = |cell: &AtomicU64| ![0, EMPTY].contains(&cell.load(Relaxed));
-            if self.stored_bitmap().contains(chunk) || self.cells(chunk).iter().any(in_use) {
+            if !self.absent().contains(chunk) || self.cells(chunk).iter().any(in_use) {
                 self.load_chunk(chunk, &mut found);
             } else {
                 self.map.release(self.chunk_at(chunk), CHUNK_SIZE)?;
@@ -199,7 +204,7 @@ impl Table {
                 .all(|cell| cell.load(Relaxed) == EMPTY)
             {
                 Bitmap(&self.present).remove(chunk);
-                self.stored_bitmap().remove(chunk);
+                self.absent().insert(chunk);
                 self.map.release(self.chunk_at(chunk), CHUNK_SIZE)?;
             }
         }
@@ -216,7 +221,7 @@ impl Table {
     }
 
     fn list(&self, chunk: usize) {
-        self.stored_bitmap().insert(chunk);
+        self.absent().remove(chunk);
         Bitmap(&self.present).insert(chunk);
     }
 
@@ -224,7 +229,7 @@ impl Table {
         &self.stripes[chunk % STRIPES]
     }
 
-    fn stored_bitmap(&self) -> Bitmap<'_> {
+    fn absent(&self) -> Bitmap<'_> {
         Bitmap(self.map.words(BITMAP_AT, self.present.len()))
     }
 

@@ -34,6 +34,16 @@ impl WordUsers {
         })
     }
 
+    pub fn forget_unused(&self, cells: &[AtomicU64]) {
+        for (cell, _) in cells
+            .iter()
+            .zip(self.0.lock().iter())
+            .filter(|(_, count)| **count == 0)
+        {
+            cell.store(0, Release);
+        }
+    }
+
     pub fn adjust(&self, cell: u16, change: i32) {
         if let Some(count) = self.0.lock().get_mut(usize::from(cell)) {
             *count = count.saturating_add_signed(change);

@@ -1,5 +1,6 @@
 //! The store through its own interface, with its background threads running.
 
-mod fixture;
 mod model;
+mod releases;
 mod sizing;
+mod support;

@@ -6,7 +6,7 @@ use std::ops::Range;
 use pagepress::codec::{Codec, PAGE_SIZE, Page};
 use pagepress::store::{Store, Tier};
 
-use crate::fixture::{Place, User, any_page, eventually, page};
+use crate::support::{Place, User, any_page, eventually, page};
 
 const SLOTS: u32 = 4096;
 

@@ -3,7 +3,7 @@
 use pagepress::codec::{PAGE_SIZE, fill};
 use pagepress::store::{Tier, ZONE_SIZE};
 
-use crate::fixture::{Place, User, eventually, page};
+use crate::support::{Place, User, eventually, page};
 
 #[test]
 fn the_pool_starts_empty_and_follows_what_it_holds() {

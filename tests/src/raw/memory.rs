@@ -1,6 +1,7 @@
 //! Guest RAM: two regions that are adjacent for the guest, each its own memfd.
 
 use std::fs::File;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -17,6 +18,8 @@ const IN_RANGE: &str = "the address is in guest memory";
 #[derive(Clone)]
 pub struct Memory {
     regions: GuestMemoryMmap,
+    /// What [`Self::allocate`] draws from, and how much of it is taken.
+    space: Range<u64>,
     allocated: Arc<AtomicU64>,
 }
 
@@ -36,6 +39,7 @@ impl Memory {
         let ranges = [region(0)?, region(Self::BOUNDARY)?];
         Ok(Self {
             regions: GuestMemoryMmap::from_ranges_with_files(ranges)?,
+            space: 0..REGION_BYTES / 2,
             allocated: Arc::default(),
         })
     }
@@ -43,9 +47,26 @@ impl Memory {
     /// Zeroed bytes, aligned for a descriptor table and never given out again.
     pub fn allocate(&self, len: usize) -> u64 {
         let len = len.next_multiple_of(16) as u64;
-        let address = self.allocated.fetch_add(len, Ordering::Relaxed);
-        assert!(address + len <= REGION_BYTES / 2, "out of guest memory");
+        let address = self.space.start + self.allocated.fetch_add(len, Ordering::Relaxed);
+        assert!(address + len <= self.space.end, "out of guest memory");
         address
+    }
+
+    /// The same memory, allocating from `len` bytes of its own.
+    pub fn arena(&self, len: usize) -> Self {
+        let start = self.allocate(len);
+        Self {
+            space: start..start + len as u64,
+            ..self.emptied()
+        }
+    }
+
+    /// An arena that gives its bytes out again, as they were left.
+    pub fn emptied(&self) -> Self {
+        Self {
+            allocated: Arc::default(),
+            ..self.clone()
+        }
     }
 
     /// Allocates a copy of `bytes`.

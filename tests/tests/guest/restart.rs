@@ -4,7 +4,7 @@ use std::fs;
 
 use anyhow::Result;
 use pagepress_tests::daemon::Daemon;
-use pagepress_tests::guest::{Driver, Guest};
+use pagepress_tests::guest::{Driver, Guest, Kernel};
 use pagepress_tests::wait;
 
 use crate::support::{
@@ -58,6 +58,35 @@ fn stopping_and_starting_the_daemon_under_a_swapping_guest_keeps_every_page() ->
     }
     load.finish(&mut guest)?;
     check_healthy(&guest, &daemon)
+}
+
+fn survives_twenty_kills(driver: Driver, kernel: &Kernel) -> Result<()> {
+    let _turn = turn();
+    let mut daemon = Daemon::spawn(&["--pool-max", "8M"])?;
+    let mut guest = guest_on(&daemon)
+        .kernel(kernel)
+        .vcpus(2)
+        .with_module()
+        .boot()?;
+    let load = Load::start(&mut guest, driver)?;
+    for _ in 0..20 {
+        await_swapping(&daemon)?;
+        check_healthy(&guest, &daemon)?;
+        daemon.kill();
+        daemon.start()?;
+    }
+    load.finish(&mut guest)?;
+    check_healthy(&guest, &daemon)
+}
+
+#[test]
+fn a_guest_with_the_stock_driver_survives_twenty_kills() -> Result<()> {
+    survives_twenty_kills(Driver::Stock, &Kernel::oldest()?)
+}
+
+#[test]
+fn a_guest_with_the_module_survives_twenty_kills() -> Result<()> {
+    survives_twenty_kills(Driver::Module, &Kernel::newest()?)
 }
 
 #[test]

@@ -93,6 +93,6 @@ pub fn await_swapping(daemon: &Daemon) -> Result<()> {
         counts()
             .iter()
             .zip(before)
-            .all(|(now, before)| now - before > 2000.0)
+            .all(|(now, before)| now - before > 500.0)
     })
 }

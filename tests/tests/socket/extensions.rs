@@ -6,7 +6,7 @@ use pagepress_protocol::extension::*;
 use pagepress_tests::raw::{Request, Ring, Status};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::support::{PAGE, assert_same, halving, metric, with_ring};
+use pagepress_tests::steps::{PAGE, assert_same, halving, metric, with_ring};
 
 fn hello(ring: &Ring, magic: u64, version: u32, features: u32) -> Request {
     let hello = Hello {

@@ -7,7 +7,7 @@ use vhost::vhost_user::{VhostUserProtocolFeatures, VhostUserVirtioFeatures};
 use virtio_bindings::virtio_blk::VIRTIO_BLK_T_GET_ID;
 use zerocopy::FromBytes;
 
-use crate::support::{MIB, with_ring};
+use pagepress_tests::steps::{MIB, with_ring};
 
 const CONFIG_LEN: u32 = size_of::<ConfigSpace>() as u32;
 

@@ -7,7 +7,7 @@ use pagepress_tests::pages;
 use pagepress_tests::raw::{Descriptor, Memory, Request, Ring, Status};
 use virtio_bindings::virtio_blk::VIRTIO_BLK_T_DISCARD;
 
-use crate::support::{PAGE, assert_same, halving, verify, with_client, with_ring};
+use pagepress_tests::steps::{PAGE, assert_same, halving, verify, with_client, with_ring};
 
 /// Sends a write, a read and a discard through `send`, which gives back the
 /// request as it went, and checks each against the plain layout.

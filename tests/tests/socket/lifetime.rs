@@ -7,7 +7,7 @@ use pagepress_protocol::PAGE_SIZE;
 use pagepress_tests::pages;
 use pagepress_tests::raw::{Device, Request, Status};
 
-use crate::support::{
+use pagepress_tests::steps::{
     PAGE, assert_same, connect, halving, metric, tier, verify, wait_for_disconnect,
     wait_until_empty, with_client, with_ring,
 };

@@ -12,5 +12,4 @@ mod rings;
 mod slow_disk;
 mod spill;
 mod startup;
-mod support;
 mod wakeups;

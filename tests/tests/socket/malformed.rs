@@ -16,7 +16,7 @@ use virtio_bindings::virtio_blk::{
 };
 use virtio_bindings::virtio_ring::VRING_DESC_F_NEXT;
 
-use crate::support::{PAGE, assert_same, halving, metric, settle, wait_for, with_ring};
+use pagepress_tests::steps::{PAGE, assert_same, halving, metric, settle, wait_for, with_ring};
 
 const SECTORS: u64 = (1 << 30) / SECTOR_SIZE;
 const REFUSED: &str = "pagepress_refused_requests_total";

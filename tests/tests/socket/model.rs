@@ -5,7 +5,7 @@ use pagepress_tests::client;
 use pagepress_tests::daemon::Daemon;
 use pagepress_tests::model::Model;
 
-use crate::support::{PAGE, in_parallel, metric, wait_for, wait_until_empty};
+use pagepress_tests::steps::{PAGE, in_parallel, metric, wait_for, wait_until_empty};
 
 const THREADS: u64 = 3;
 /// For each thread. Together they hold several times the pool.

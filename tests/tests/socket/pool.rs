@@ -8,7 +8,7 @@ use pagepress_tests::model::{Model, Step};
 use pagepress_tests::pages::{self, Kind};
 use pagepress_tests::wait;
 
-use crate::support::{
+use pagepress_tests::steps::{
     MIB, PAGE, ZONE, halving, in_parallel, metric, tier, verify, wait_for, wait_until_empty,
     with_client,
 };

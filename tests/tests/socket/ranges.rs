@@ -7,7 +7,7 @@ use virtio_bindings::virtio_blk::{
     VIRTIO_BLK_T_DISCARD, VIRTIO_BLK_T_WRITE_ZEROES, VIRTIO_BLK_WRITE_ZEROES_FLAG_UNMAP,
 };
 
-use crate::support::{MIB, PAGE, assert_same, halving, metric, with_ring};
+use pagepress_tests::steps::{MIB, PAGE, assert_same, halving, metric, with_ring};
 
 const KINDS: [u32; 2] = [VIRTIO_BLK_T_DISCARD, VIRTIO_BLK_T_WRITE_ZEROES];
 const SIZE: u64 = 4 * MIB;

@@ -6,7 +6,7 @@ use pagepress_tests::client;
 use pagepress_tests::daemon::Daemon;
 use pagepress_tests::raw::{Device, Request, Ring, Status};
 
-use crate::support::{PAGE, assert_same, halving, settle, wait_for, with_ring};
+use pagepress_tests::steps::{PAGE, assert_same, halving, settle, wait_for, with_ring};
 
 /// Two requests: writes a page to `slot` and reads it back.
 fn round_trip(ring: &mut Ring, slot: u64) -> Result<()> {

@@ -12,7 +12,7 @@ use pagepress_tests::wait;
 use rustix::io::Errno;
 use virtio_bindings::virtio_blk::VIRTIO_BLK_T_DISCARD;
 
-use crate::support::{MIB, PAGE, assert_same, halving, page, settle, wait_for_disconnect};
+use pagepress_tests::steps::{MIB, PAGE, assert_same, halving, page, settle, wait_for_disconnect};
 
 /// Four times what the pool holds, so the first half is surely on disk.
 const DATA_BYTES: u64 = 8 * MIB;

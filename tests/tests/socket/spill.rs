@@ -1,7 +1,6 @@
 //! Which pages go to disk, and the disk space that they take.
 
 use std::fs::{self, File};
-use std::os::unix::fs::MetadataExt;
 
 use anyhow::{Result, ensure};
 use pagepress_protocol::PAGE_SIZE;
@@ -11,7 +10,7 @@ use pagepress_tests::pages::{self, Kind};
 use pagepress_tests::wait;
 use vm_memory::{FileOffset, MmapRegion};
 
-use crate::support::{
+use pagepress_tests::steps::{
     MIB, PAGE, ZONE, halving, metric, tier, verify, wait_for, wait_until_empty, with_client,
 };
 
@@ -21,10 +20,6 @@ fn spilled_share(daemon: &Daemon, queue: &mut Queue, offset: u64, data: &[u8]) -
     verify(queue, offset, data)?;
     let faults = tier(daemon, "pagepress_faults_total", "spill")? - before;
     Ok(faults as f64 / (data.len() / PAGE_SIZE) as f64)
-}
-
-fn disk_bytes(daemon: &Daemon) -> Result<u64> {
-    Ok(fs::metadata(&daemon.spill)?.blocks() * 512)
 }
 
 #[test]
@@ -98,12 +93,12 @@ fn dead_spill_space_is_reused_and_then_returned() -> Result<()> {
     assert!(metric(&daemon, "pagepress_spill_written_bytes_total")? > 32 * MIB);
     let len = fs::metadata(&daemon.spill)?.len();
     assert!(len < 16 * MIB, "{len} bytes of file for 4 MiB of records");
-    assert!(disk_bytes(&daemon)? > 3 * MIB);
+    assert!(daemon.spill_bytes()? > 3 * MIB);
 
     queue.discard(0, 8 * MIB)?;
     wait_until_empty(&daemon)?;
     wait::until("the disk space to be returned", 30, || {
-        disk_bytes(&daemon).is_ok_and(|bytes| bytes <= ZONE)
+        daemon.spill_bytes().is_ok_and(|bytes| bytes <= ZONE)
     })
 }
 

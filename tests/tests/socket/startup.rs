@@ -2,35 +2,16 @@
 
 use std::fs;
 use std::path::Path;
-use std::process::Stdio;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use pagepress_tests::client::Queue;
 use pagepress_tests::daemon::Daemon;
-use pagepress_tests::wait;
 
-use crate::support::{MIB, connect, halving, verify, wait_for_disconnect, with_client};
+use pagepress_tests::steps::{
+    MIB, assert_refuses, connect, halving, verify, wait_for_disconnect, with_client,
+};
 
 const SOMEBODYS: &str = "somebody's only copy\n";
-
-/// Checks that `daemon` fails to start, with one line that has all of `causes`.
-#[track_caller]
-fn assert_refuses(daemon: &Daemon, causes: &[&str]) -> Result<()> {
-    let mut child = daemon.command()?.stderr(Stdio::piped()).spawn()?;
-    let exited = wait::until("the start to fail", 30, || {
-        !matches!(child.try_wait(), Ok(None))
-    });
-    child.kill()?;
-    let output = child.wait_with_output()?;
-    let stderr = String::from_utf8(output.stderr)?;
-    exited.with_context(|| stderr.clone())?;
-    assert!(matches!(output.status.code(), Some(1..)), "{stderr}");
-    assert_eq!(stderr.lines().count(), 1, "{stderr}");
-    for cause in causes {
-        assert!(stderr.contains(cause), "no {cause:?} in: {stderr}");
-    }
-    Ok(())
-}
 
 fn name(path: &Path) -> &str {
     path.to_str().expect("the path is UTF-8")

@@ -9,7 +9,7 @@ use pagepress_protocol::PAGE_SIZE;
 use pagepress_tests::daemon::Daemon;
 use pagepress_tests::raw::{Device, Request, Ring, Status};
 
-use crate::support::{MIB, PAGE, assert_same, halving, wait_for, with_ring};
+use pagepress_tests::steps::{MIB, PAGE, assert_same, halving, wait_for, with_ring};
 
 /// The longest that the daemon polls a ring before it asks for a kick.
 const POLLING_WINDOW: Duration = Duration::from_micros(100);

@@ -1,21 +1,28 @@
-//! The spill's file or block device: a label, then segments.
+//! The spill's file or block device: a label, the ballast, then segments.
+//!
+//! The ballast is one segment's worth of disk space that holds nothing. On a full
+//! filesystem it is given up, so that the spill can still be cleaned.
 
 use std::ffi::OsStr;
-use std::fs::{File, OpenOptions};
+use std::fs::File;
 use std::io::{self, Seek};
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use memmap2::MmapMut;
-use rustix::fs::{Advice, OFlags, fadvise, fcntl_setfl};
+use rustix::fs::{Advice, FallocateFlags, OFlags, fadvise, fallocate, fcntl_setfl};
 
+use rustix::io::Errno;
+
+use crate::private;
 use crate::store::error::{OpenError, failed_to};
 use crate::store::label::{self, LABEL_SIZE, Label, Magic};
-use crate::store::mapping::punch_hole;
-use crate::store::state_dir::{self, may_hold_store};
-use crate::store::units::{ByteCount, ZoneId};
+use crate::store::mapping::{is_read_only, punch_hole};
+use crate::store::options::SpillOptions;
+use crate::store::state_dir::{self, Mode, may_hold_store};
+use crate::store::units::{ByteCount, ZONE_SIZE, ZoneId};
 
 const MAGIC: Magic = *b"pagepress spill\n";
 /// Direct I/O is aligned to this, which suits every common disk.
@@ -45,24 +52,22 @@ pub struct SpillFile {
 
 impl SpillFile {
     /// Opens and locks the spill for the store `id`, and writes nothing to it.
-    pub fn open(path: &Path, id: u64, overwrite: bool) -> Result<(Self, Contents), OpenError> {
+    pub fn open(
+        options: &SpillOptions,
+        id: u64,
+        mode: Mode,
+    ) -> Result<(Self, Contents), OpenError> {
+        let (path, overwrite) = (&options.path, options.overwrite);
         let failed = failed_to("open the spill", path);
         let is_device = path
             .metadata()
             .is_ok_and(|meta| meta.file_type().is_block_device());
-        // On a block device, O_EXCL refuses one that is mounted or swapped on.
-        let flags = if is_device {
-            libc::O_EXCL
+        let opened = if is_device {
+            open_device(path, mode)
         } else {
-            libc::O_CREAT | libc::O_NOFOLLOW
+            private::open(path, mode.flags())
         };
-        let mut options = OpenOptions::new();
-        options
-            .read(true)
-            .write(true)
-            .mode(0o600)
-            .custom_flags(flags);
-        let mut file = options.open(path).map_err(&failed)?;
+        let mut file = opened.map_err(&failed)?;
         if !is_device && !file.metadata().map_err(&failed)?.is_file() {
             return Err(failed(io::Error::other(
                 "it is neither a file nor a block device",
@@ -95,7 +100,7 @@ impl SpillFile {
             Label::Foreign => return Err(OpenError::ForeignSpill(path.to_owned())),
         };
         let size = file.seek(io::SeekFrom::End(0)).map_err(&failed)?;
-        let device_size = is_device.then_some(ByteCount(size.saturating_sub(LABEL_SIZE as u64)));
+        let device_size = is_device.then_some(ByteCount(size.saturating_sub(offset(0))));
         let path = std::path::absolute(path).map_err(&failed)?;
         Ok((
             Self {
@@ -111,6 +116,7 @@ impl SpillFile {
     /// Labels the spill as this store's, then bypasses the page cache if it can.
     pub fn adopt(&mut self, id: u64, state_dir: &Path) -> io::Result<()> {
         let body = [&id.to_le_bytes(), state_dir.as_os_str().as_bytes()].concat();
+        private::hide(&self.file)?;
         if label::read(&self.file, &MAGIC)? != Label::Sound(body.clone()) {
             label::write(&self.file, &MAGIC, &body)?;
         }
@@ -148,10 +154,31 @@ impl SpillFile {
         let _ = punch_hole(&self.file, offset(start), end.saturating_sub(start));
     }
 
+    /// Fails only if the filesystem is full.
+    pub fn take_ballast(&self) -> io::Result<()> {
+        match fallocate(
+            &self.file,
+            FallocateFlags::empty(),
+            LABEL_SIZE as u64,
+            ZONE_SIZE as u64,
+        ) {
+            Err(error @ (Errno::NOSPC | Errno::DQUOT)) => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn drop_ballast(&self) {
+        // Where holes cannot be punched, none could be taken.
+        let _ = punch_hole(&self.file, LABEL_SIZE as u64, ZONE_SIZE as u64);
+    }
+
     /// Cuts a file off before `segment`.
     pub fn truncate(&self, segment: ZoneId) -> io::Result<()> {
         let len = offset(segment.address());
-        if self.device_size.is_none() && self.file.metadata()?.len() > len {
+        if self.device_size.is_none()
+            && !is_read_only(&self.file)
+            && self.file.metadata()?.len() > len
+        {
             self.file.set_len(len)?;
         }
         Ok(())
@@ -164,5 +191,18 @@ impl SpillFile {
 }
 
 fn offset(address: u64) -> u64 {
-    LABEL_SIZE as u64 + address
+    (LABEL_SIZE + ZONE_SIZE) as u64 + address
+}
+
+/// A device is root's, and is best named by a link that root made.
+fn open_device(path: &Path, mode: Mode) -> io::Result<File> {
+    private::check_way_to(path)?;
+    if path.is_symlink() && path.symlink_metadata()?.uid() != 0 {
+        return Err(io::Error::other(
+            "it is a symbolic link that root did not make",
+        ));
+    }
+    // EXCL refuses a device that is mounted or swapped on.
+    let flags = (mode.flags() - OFlags::CREATE) | OFlags::EXCL | OFlags::CLOEXEC;
+    Ok(rustix::fs::open(path, flags, rustix::fs::Mode::empty())?.into())
 }

@@ -80,7 +80,8 @@ impl Spill {
             .map(u64::from_le_bytes)
             .filter(|&generation| generation < 1 << 63);
         let spill = Self {
-            max: file.device_size.map_or(max, |size| size.min(max)).zones(),
+            // The ballast counts against the cap.
+            max: (max.zones() - 1).min(file.device_size.map_or(usize::MAX, ByteCount::zones)),
             cipher: RwLock::new(Cipher::new(key)),
             latest: AtomicU64::new(real.fold(now, u64::max)),
             file,

@@ -33,6 +33,10 @@ pub struct Spiller<'a> {
     /// Between falling under the spill mark and reaching twice that.
     spilling: bool,
     wrote_at: Instant,
+    /// Whether the file has its ballast; `None` if that is not known.
+    ballast: Option<bool>,
+    /// The last write found the filesystem full.
+    disk_full: bool,
     /// Free segments that still hold disk space.
     unreturned: BTreeSet<ZoneId>,
     /// Segments with live records that cannot be read, and so cannot be cleaned.
@@ -48,6 +52,8 @@ impl<'a> Spiller<'a> {
             queue: Vec::new(),
             spilling: false,
             wrote_at: Instant::now(),
+            ballast: None,
+            disk_full: false,
             unreturned: BTreeSet::new(),
             stuck: BTreeSet::new(),
         }
@@ -82,13 +88,16 @@ impl<'a> Spiller<'a> {
         // is kept back to clean into.
         let full =
             self.spill.ledger.taken() + 1 >= self.spill.max.min(self.spill.ledger.capacity());
-        let cleaned = self.clean(if full && self.spilling {
-            ZONE_SIZE / 16
-        } else {
-            ZONE_SIZE / 2
-        });
-        if self.spilling && !full {
-            return self.spill_oldest();
+        let tight = self.spilling && (full || self.disk_full);
+        let cleaned = self.clean(if tight { ZONE_SIZE / 16 } else { ZONE_SIZE / 2 });
+        if self.spilling && !full && !(tight && cleaned == Ok(true)) {
+            // A disk that has just turned out full is cleaned before any write is refused.
+            let outcome = self.spill_oldest();
+            return if self.disk_full && !tight {
+                Ok(true)
+            } else {
+                outcome
+            };
         }
         if cleaned? {
             return Ok(true);
@@ -96,6 +105,9 @@ impl<'a> Spiller<'a> {
         if self.wrote_at.elapsed() >= TICK {
             self.buffer = None;
             self.return_space();
+            if self.spill.ledger.taken() == 0 {
+                self.drop_ballast();
+            }
         }
         if self.spilling {
             Err(Error::SpillFull)
@@ -104,7 +116,7 @@ impl<'a> Spiller<'a> {
         }
     }
 
-    fn free_emptied(&mut self) {
+    pub fn free_emptied(&mut self) {
         for segment in self.spill.ledger.take_emptied() {
             if self.spill.generation(segment).is_some() && self.spill.ledger.live(segment) == 0 {
                 self.spill.free(segment);
@@ -155,7 +167,9 @@ impl<'a> Spiller<'a> {
             }
         }
         let outcome = if !batch.is_empty() {
-            self.commit(batch).map(|()| true)
+            self.take_ballast()
+                .and_then(|()| self.commit(batch))
+                .map(|()| true)
         } else if pool.in_use() == 0 {
             // Only a full filesystem leaves an empty pool without headroom.
             Err(Error::StateFull)
@@ -207,6 +221,10 @@ impl<'a> Spiller<'a> {
             drained.push(segment);
         }
         if !batch.is_empty() {
+            if self.disk_full {
+                self.return_space();
+                self.drop_ballast();
+            }
             self.commit(batch)?;
         }
         self.buffer = buffer;
@@ -258,6 +276,24 @@ impl<'a> Spiller<'a> {
         Ok(true)
     }
 
+    fn take_ballast(&mut self) -> Result<(), Error> {
+        if self.ballast != Some(true) {
+            self.return_space();
+            self.spill
+                .file
+                .take_ballast()
+                .map_err(|error| self.failed("write", &error))?;
+        }
+        (self.ballast, self.disk_full) = (Some(true), false);
+        Ok(())
+    }
+
+    fn drop_ballast(&mut self) {
+        if self.ballast.replace(false) != Some(false) {
+            self.spill.file.drop_ballast();
+        }
+    }
+
     fn commit(&mut self, batch: Batch<'_>) -> Result<(), Error> {
         let segment = self
             .spill
@@ -274,11 +310,16 @@ impl<'a> Spiller<'a> {
         })
     }
 
-    fn failed(&self, action: &str, error: &io::Error) -> Error {
+    fn failed(&mut self, action: &str, error: &io::Error) -> Error {
         self.store.activity.spill_errors.add(1);
         log::error!("{}: cannot {action} the spill: {error}", self.store.name);
         match error.kind() {
-            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Error::SpillFull,
+            io::ErrorKind::StorageFull
+            | io::ErrorKind::QuotaExceeded
+            | io::ErrorKind::FileTooLarge => {
+                self.disk_full = true;
+                Error::SpillFull
+            }
             _ => Error::SpillFailed,
         }
     }

@@ -1,5 +1,6 @@
 //! The benchmarks. Each section prints Markdown; progress goes to stderr.
 
+mod crashes;
 mod driver;
 mod idle;
 mod loads;
@@ -24,6 +25,12 @@ enum Section {
     Idle,
     /// The guest driver against the stock one, in a real guest
     Driver,
+    /// A thousand kills under a checked load
+    Kills,
+    /// The time to start again after a kill
+    Recovery,
+    /// What checksums and confinement cost
+    Safety,
 }
 
 /// Measures pagepress on pages captured from real programs.
@@ -92,6 +99,9 @@ fn main() -> Result<()> {
             Section::Memory => memory::run(&args)?,
             Section::Idle => idle::run(&args)?,
             Section::Driver => driver::run(&args)?,
+            Section::Kills => crashes::kills(&args)?,
+            Section::Recovery => crashes::recovery(&args)?,
+            Section::Safety => speed::safety(&args)?,
         }
     }
     Ok(())

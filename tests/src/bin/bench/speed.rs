@@ -5,6 +5,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
+use pagepress_tests::daemon;
+
 use crate::Args;
 use crate::loads::{Client, DEPTH, Wait};
 use crate::peer::{self, Peer, Setting};
@@ -97,6 +99,46 @@ pub fn run(args: &Args) -> Result<()> {
         }
     }
     print(&ours, &theirs);
+    Ok(())
+}
+
+/// The peer is the same on both sides of a ratio of ratios, so it is left out.
+pub fn safety(args: &Args) -> Result<()> {
+    let baseline = daemon::built("pagepress-no-checksums").context("scripts/bench builds it")?;
+    let corpus = args.corpus()?;
+    let rounds = 3 * args.rounds;
+    let method = format!(
+        "The speed figures, against a build without checksums and run with `--no-sandbox`. Medians of {rounds} paired rounds."
+    );
+    report::section("The cost of safety", &method);
+    let mut pairs = Vec::new();
+    for round in 1..=rounds {
+        let mut bare = args.roomy_daemon()?;
+        bare.kill();
+        std::fs::remove_dir_all(&bare.state_dir)?;
+        bare.binary.clone_from(&baseline);
+        bare.args.push("--no-sandbox".into());
+        bare.start()?;
+        let without = measure(args, &bare.socket, &corpus, round)?;
+        drop(bare);
+        pairs.push((measure_pagepress(args, &corpus, round)?, without));
+    }
+    report::targets(COLUMNS.iter().map(|column| {
+        let ratios: Vec<_> = pairs
+            .iter()
+            .map(|(with, without)| (column.of)(with) / (column.of)(without))
+            .collect();
+        let lower_is_better = (column.better)(0.0, 1.0) == 0.0;
+        (
+            column.title,
+            median(&ratios),
+            if lower_is_better {
+                Bound::AtMost(1.1)
+            } else {
+                Bound::AtLeast(0.9)
+            },
+        )
+    }));
     Ok(())
 }
 

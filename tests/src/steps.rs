@@ -1,16 +1,17 @@
-//! What the topics share.
+//! Steps that many tests take through the socket.
 
+use std::process::Stdio;
 use std::thread;
 use std::time::Duration;
 
+use crate::client::{self, Queue};
+use crate::daemon::Daemon;
+use crate::metrics::Metrics;
+use crate::pages::{self, Kind};
+use crate::raw::{Device, Ring};
+use crate::wait;
 use anyhow::{Context, Result};
 use pagepress_protocol::PAGE_SIZE;
-use pagepress_tests::client::{self, Queue};
-use pagepress_tests::daemon::Daemon;
-use pagepress_tests::metrics::Metrics;
-use pagepress_tests::pages::{self, Kind};
-use pagepress_tests::raw::{Device, Ring};
-use pagepress_tests::wait;
 
 pub const PAGE: u64 = PAGE_SIZE as u64;
 pub const MIB: u64 = 1 << 20;
@@ -67,6 +68,12 @@ pub fn tier(daemon: &Daemon, name: &str, tier: &str) -> Result<u64> {
     Ok(daemon.metrics()?.labelled(name, "tier", tier) as u64)
 }
 
+pub fn refused(daemon: &Daemon, reason: &str) -> Result<u64> {
+    Ok(daemon
+        .metrics()?
+        .labelled("pagepress_refused_requests_total", "reason", reason) as u64)
+}
+
 /// Waits for background work, and shows the gauges if it does not come.
 pub fn wait_for(daemon: &Daemon, what: &str, done: impl Fn(&Metrics) -> bool) -> Result<()> {
     wait::until(what, 30, || daemon.metrics().is_ok_and(|now| done(&now))).with_context(|| {
@@ -115,4 +122,23 @@ pub fn in_parallel<T: Send>(
             .into_iter()
             .try_for_each(|thread| thread.join().expect("a thread panicked"))
     })
+}
+
+/// Checks that `daemon` fails to start, with one line that has all of `causes`.
+#[track_caller]
+pub fn assert_refuses(daemon: &Daemon, causes: &[&str]) -> Result<()> {
+    let mut child = daemon.command()?.stderr(Stdio::piped()).spawn()?;
+    let exited = wait::until("the start to fail", 30, || {
+        !matches!(child.try_wait(), Ok(None))
+    });
+    child.kill()?;
+    let output = child.wait_with_output()?;
+    let stderr = String::from_utf8(output.stderr)?;
+    exited.with_context(|| stderr.clone())?;
+    assert!(matches!(output.status.code(), Some(1..)), "{stderr}");
+    assert_eq!(stderr.lines().count(), 1, "{stderr}");
+    for cause in causes {
+        assert!(stderr.contains(cause), "no {cause:?} in: {stderr}");
+    }
+    Ok(())
 }

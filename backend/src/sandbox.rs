@@ -1,0 +1,191 @@
+//! Confining the daemon, once it has opened all that it needs.
+//!
+//! Both restrictions hold for the calling thread and those that it starts later.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::Path;
+
+use landlock::{
+    ABI, Access, AccessFs, AccessNet, Ruleset, RulesetAttr, RulesetCreatedAttr, RulesetStatus,
+    Scope, path_beneath_rules,
+};
+use rustix::process::{DumpableBehavior, Resource, Rlimit, set_dumpable_behavior, setrlimit};
+use seccompiler::{
+    BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompFilter,
+    SeccompRule,
+};
+
+type Failure = Box<dyn std::error::Error>;
+
+/// Allowed whatever their arguments. There is no way to make a socket, start a
+/// program, signal or trace another process, or use io_uring.
+#[rustfmt::skip]
+const CALLS: &[libc::c_long] = &[
+    // Memory and threads.
+    libc::SYS_brk, libc::SYS_munmap, libc::SYS_mremap, libc::SYS_madvise, libc::SYS_futex, libc::SYS_rseq,
+    libc::SYS_set_robust_list, libc::SYS_sched_yield, libc::SYS_sched_getaffinity, libc::SYS_getpid, libc::SYS_gettid,
+    libc::SYS_exit, libc::SYS_exit_group,
+    // Time, signals and chance.
+    libc::SYS_clock_gettime, libc::SYS_clock_nanosleep, libc::SYS_nanosleep, libc::SYS_restart_syscall,
+    libc::SYS_rt_sigaction, libc::SYS_rt_sigprocmask, libc::SYS_rt_sigreturn, libc::SYS_sigaltstack, libc::SYS_getrandom,
+    // Files that are open already.
+    libc::SYS_read, libc::SYS_write, libc::SYS_writev, libc::SYS_pread64, libc::SYS_pwrite64, libc::SYS_lseek,
+    libc::SYS_fallocate, libc::SYS_fdatasync, libc::SYS_fadvise64, libc::SYS_fcntl, libc::SYS_close, libc::SYS_fstat,
+    libc::SYS_fstatfs, libc::SYS_newfstatat, libc::SYS_statx, libc::SYS_getdents64, libc::SYS_unlinkat,
+    // Sockets that listen already, and events.
+    libc::SYS_accept4, libc::SYS_recvmsg, libc::SYS_sendmsg, libc::SYS_recvfrom, libc::SYS_sendto, libc::SYS_shutdown,
+    libc::SYS_getsockname, libc::SYS_getsockopt, libc::SYS_eventfd2, libc::SYS_epoll_create1, libc::SYS_epoll_ctl,
+    libc::SYS_epoll_pwait, libc::SYS_ppoll, libc::SYS_pidfd_open,
+    #[cfg(target_arch = "x86_64")] libc::SYS_epoll_wait,
+    #[cfg(target_arch = "x86_64")] libc::SYS_poll,
+    #[cfg(target_arch = "x86_64")] libc::SYS_unlink,
+];
+
+/// No core dump is written, and other processes of this user cannot read our memory.
+pub fn forbid_dumps() -> io::Result<()> {
+    setrlimit(
+        Resource::Core,
+        Rlimit {
+            current: Some(0),
+            maximum: Some(0),
+        },
+    )?;
+    Ok(set_dumpable_behavior(DumpableBehavior::NotDumpable)?)
+}
+
+/// Applies what the kernel has, and returns a warning for what it lacks.
+/// `socket_dir` is where the daemon has a socket to remove when it stops.
+pub fn confine(socket_dir: &Path) -> Vec<String> {
+    let files = restrict_files(socket_dir).map_err(|cause| {
+        format!("running without Landlock, so the daemon can read this user's files: {cause}")
+    });
+    let calls = restrict_calls().map_err(|cause| {
+        format!("running without seccomp, so the daemon can make any system call: {cause}")
+    });
+    [files.err(), calls.err()].into_iter().flatten().collect()
+}
+
+fn restrict_files(socket_dir: &Path) -> Result<(), Failure> {
+    let status = Ruleset::default()
+        .handle_access(AccessFs::from_all(ABI::V6))?
+        .handle_access(AccessNet::from_all(ABI::V6))?
+        .scope(Scope::from_all(ABI::V6))?
+        .create()?
+        // To tell front-end processes apart.
+        .add_rules(path_beneath_rules(
+            ["/proc"],
+            AccessFs::ReadFile | AccessFs::ReadDir,
+        ))?
+        .add_rules(path_beneath_rules([socket_dir], AccessFs::RemoveFile))?
+        .restrict_self()?;
+    match status.ruleset {
+        RulesetStatus::NotEnforced => {
+            Err("it needs Linux 5.13 or later, with landlock among its lsm= modules".into())
+        }
+        _ => Ok(()),
+    }
+}
+
+fn restrict_calls() -> Result<(), Failure> {
+    let when = |argument: u8, test: SeccompCmpOp, value: u64| {
+        SeccompRule::new(vec![SeccompCondition::new(
+            argument,
+            SeccompCmpArgLen::Dword,
+            test,
+            value,
+        )?])
+    };
+    let equal = |argument: u8, value: u64| when(argument, SeccompCmpOp::Eq, value);
+    let without =
+        |argument: u8, flags: libc::c_int| when(argument, SeccompCmpOp::MaskedEq(flags as u64), 0);
+    let thread = libc::CLONE_THREAD as u64;
+    let mut rules: BTreeMap<_, _> = CALLS.iter().map(|&call| (call, Vec::new())).collect();
+    rules.extend([
+        (libc::SYS_mmap, vec![without(2, libc::PROT_EXEC)?]),
+        (libc::SYS_mprotect, vec![without(2, libc::PROT_EXEC)?]),
+        (
+            libc::SYS_openat,
+            vec![without(2, libc::O_ACCMODE | libc::O_CREAT | libc::O_TRUNC)?],
+        ),
+        (
+            libc::SYS_clone,
+            vec![when(0, SeccompCmpOp::MaskedEq(thread), thread)?],
+        ),
+        (libc::SYS_prctl, vec![equal(0, libc::PR_SET_NAME as u64)?]),
+        (libc::SYS_ioctl, vec![equal(1, libc::FIONBIO as _)?]),
+        (libc::SYS_tgkill, vec![equal(0, std::process::id().into())?]),
+    ]);
+    // An error, not a kill: a C library that tries a newer call first, as it does
+    // clone3, then falls back, and a daemon that holds a guest's swap lives on.
+    let refuse = SeccompAction::Errno(libc::ENOSYS as u32);
+    let filter = SeccompFilter::new(
+        rules,
+        refuse,
+        SeccompAction::Allow,
+        std::env::consts::ARCH.try_into()?,
+    )?;
+    Ok(seccompiler::apply_filter(&BpfProgram::try_from(filter)?)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::net::TcpListener;
+    use std::os::unix::net::UnixStream;
+    use std::process::Command;
+
+    use super::*;
+
+    #[test]
+    fn a_confined_thread_reaches_no_file_socket_or_program() {
+        let dirs = [(); 2].map(|()| tempfile::tempdir().unwrap());
+        let [socket, other] = [0, 1].map(|index| dirs[index].path().join("file"));
+        let _listener = std::os::unix::net::UnixListener::bind(&socket).unwrap();
+        fs::write(&other, "secret").unwrap();
+        let attempts = || {
+            [
+                fs::read(&other).is_ok(),
+                fs::write(&other, "secret").is_ok(),
+                UnixStream::connect(&socket).is_ok(),
+                TcpListener::bind("127.0.0.1:0").is_ok(),
+                Command::new("true").status().is_ok(),
+                memmap2::MmapMut::map_anon(4096)
+                    .unwrap()
+                    .make_exec()
+                    .is_ok(),
+            ]
+        };
+        assert_eq!(attempts(), [true; 6]);
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                assert_eq!(confine(dirs[0].path()), Vec::<String>::new());
+                // A thread that it starts is confined too.
+                assert_eq!(scope.spawn(attempts).join().unwrap(), [false; 6]);
+                assert!(fs::remove_file(&other).is_err());
+                fs::remove_file(&socket).unwrap();
+            });
+        });
+    }
+
+    #[test]
+    fn a_kernel_without_either_gets_a_warning_for_each() {
+        let warnings = std::thread::spawn(|| {
+            let missing = [libc::SYS_landlock_create_ruleset, libc::SYS_seccomp]
+                .map(|call| (call, Vec::new()));
+            let (arch, absent) = (
+                std::env::consts::ARCH.try_into().unwrap(),
+                SeccompAction::Errno(libc::ENOSYS as u32),
+            );
+            let old_kernel =
+                SeccompFilter::new(missing.into(), SeccompAction::Allow, absent, arch).unwrap();
+            seccompiler::apply_filter(&BpfProgram::try_from(old_kernel).unwrap()).unwrap();
+            confine(Path::new("/tmp"))
+        });
+        let warnings = warnings.join().unwrap();
+        assert!(
+            warnings[0].contains("without Landlock") && warnings[1].contains("without seccomp"),
+            "{warnings:?}"
+        );
+    }
+}

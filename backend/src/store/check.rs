@@ -1,0 +1,44 @@
+//! Verifying a stopped store.
+
+use std::path::{Path, PathBuf};
+
+use super::access::Scratch;
+use super::error::OpenError;
+use super::options::{Options, SpillOptions};
+use super::recovery;
+use super::state_dir::{Mode, StateDir};
+use super::units::{MIN_TIER_SIZE, Slot};
+use super::{Error, Usage};
+
+pub struct Findings {
+    pub usage: Usage,
+    /// The slots that would give I/O errors, in order.
+    pub bad: Vec<(Slot, Error)>,
+    /// The guest was resumed on this store after its own was lost.
+    pub lost: bool,
+}
+
+/// Decodes every page, and writes to no file. `spill` overrides the recorded path.
+pub fn check(state_dir: &Path, spill: Option<PathBuf>) -> Result<Findings, OpenError> {
+    let dir = StateDir::lock(state_dir, Mode::Inspect)?;
+    let header = dir.read_header()?.ok_or(dir.bad("it holds no store"))?;
+    let spill = spill.or(Some(header.spill).filter(|path| path.exists()));
+    let options = Options {
+        spill: spill.map(SpillOptions::at),
+        ..Options::new(
+            state_dir.display().to_string(),
+            state_dir.to_owned(),
+            MIN_TIER_SIZE,
+        )
+    };
+    let store = recovery::open(dir, &options)?;
+    let mut scratch = Scratch::default();
+    let bad = (store.table.entries())
+        .filter_map(|(slot, _)| Some((slot, store.fetch(slot, &mut scratch).err()?)))
+        .collect();
+    Ok(Findings {
+        usage: store.table.usage(),
+        bad,
+        lost: header.tenancy.lost,
+    })
+}

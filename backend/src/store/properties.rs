@@ -1,0 +1,244 @@
+//! What must hold whatever the stored bytes are.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+
+use arbitrary::{Result, Unstructured};
+
+use super::entry::Entry;
+use super::header::Header;
+use super::record::Record;
+use super::shared::Shared;
+use super::spill::envelope::{self, Cipher, Generation};
+use super::spill::spiller::Spiller;
+use super::{Scratch, Slot, Store};
+use crate::codec::{self, Codec, Coder, PAGE_SIZE, Page};
+use crate::properties::{Sandpit, noisy_page};
+
+/// Two chunks of the table; every twentieth slot is used.
+const SLOTS: u32 = 1024;
+const BLOCK: usize = 512;
+
+/// A file's path, its length, and its blocks that are not zero, by offset.
+type Image = (PathBuf, u64, Vec<(u64, Vec<u8>)>);
+
+/// A stopped store with pages of every kind in every tier, and stale copies of them.
+struct Original {
+    sandpit: Sandpit,
+    files: Vec<Image>,
+}
+
+fn page_of(slot: u32, generation: u64) -> Page {
+    let mut page = [0; PAGE_SIZE];
+    let seed = generation << 32 | u64::from(slot);
+    match slot % 100 {
+        0 => codec::fill(&mut page, seed.wrapping_mul(0x9e37_79b9_7f4a_7c15)),
+        20 => page.fill(generation as u8 + 1),
+        40 => page = noisy_page(seed, PAGE_SIZE),
+        60 | 80 => page = noisy_page(seed, 100),
+        _ => {}
+    }
+    page
+}
+
+fn spill_some(store: &Shared) {
+    if let Some(spill) = &store.spill {
+        let mut spiller = Spiller::new(store, spill);
+        // Either may fail on a damaged store; the pages are checked afterwards.
+        let _ = (spiller.spill_oldest(), spiller.clean(0));
+    }
+}
+
+impl Original {
+    fn new() -> Self {
+        let sandpit = Sandpit::new(SLOTS);
+        let store = Store::open(&sandpit.options).expect("a new store opens");
+        for slots in [0..SLOTS / 4, SLOTS / 4..SLOTS / 2, SLOTS / 2..SLOTS] {
+            spill_some(&store.shared);
+            for (generation, slot) in [0, 1]
+                .into_iter()
+                .flat_map(|pass| slots.clone().map(move |slot| (pass, slot)))
+            {
+                if slot % 20 == 0 {
+                    store
+                        .write(
+                            Slot(slot),
+                            &page_of(slot, generation),
+                            &mut Scratch::default(),
+                        )
+                        .expect("room");
+                }
+            }
+        }
+        drop(store);
+        let state = fs::read_dir(&sandpit.options.state_dir)
+            .expect("the state")
+            .flatten()
+            .map(|file| file.path());
+        let mut paths: Vec<_> = state.chain([sandpit.dir.path().join("spill")]).collect();
+        paths.sort();
+        let files = paths.into_iter().map(|path| {
+            let bytes = fs::read(&path).expect("a stored file");
+            let blocks = (0..).step_by(BLOCK).zip(bytes.chunks(BLOCK));
+            let used = blocks.filter(|(_, block)| block.iter().any(|&byte| byte != 0));
+            (
+                path,
+                bytes.len() as u64,
+                used.map(|(offset, block)| (offset, block.to_vec()))
+                    .collect(),
+            )
+        });
+        Self {
+            files: files.collect(),
+            sandpit,
+        }
+    }
+
+    /// Writes the files anew with some damage. Returns whether it is within the
+    /// promise: an entry's own check is sure to catch only one bad byte.
+    fn lay_out(&self, input: &mut Unstructured<'_>) -> Result<bool> {
+        let create = |(path, len, blocks): &Image| {
+            let file = File::options()
+                .read(true)
+                .write(true)
+                .truncate(true)
+                .open(path)?;
+            file.set_len(*len)?;
+            blocks
+                .iter()
+                .try_for_each(|(offset, block)| file.write_all_at(block, *offset))
+                .map(|()| file)
+        };
+        let files: Vec<File> = self
+            .files
+            .iter()
+            .map(|file| create(file).expect("room in RAM"))
+            .collect();
+        let (mut touched, mut promised) = (Vec::new(), true);
+        while !input.is_empty() && touched.len() < 40 {
+            let index = input.choose_index(files.len())?;
+            let (start, block) = input.choose(&self.files[index].2)?;
+            let at = input.choose_index(block.len())?;
+            let offset = start + at as u64;
+            let outcome = match input.arbitrary::<u8>()? {
+                255 => files[index].set_len(offset),
+                254 => files[index].write_all_at(&[0; BLOCK], *start),
+                flip => files[index].write_all_at(&[block[at] ^ (flip + 1)], offset),
+            };
+            outcome.expect("room in RAM");
+            promised &= !self.files[index].0.ends_with("table")
+                || !touched.iter().any(|&(file, other)| {
+                    file == index && other != offset && other / 8 == offset / 8
+                });
+            touched.push((index, offset));
+        }
+        Ok(promised)
+    }
+}
+
+/// A damaged store is refused, or gives each page right or an error: before and
+/// after cleaning and spilling. Writing a page anew heals it.
+pub fn recovery(input: &[u8]) {
+    thread_local!(static ORIGINAL: Original = Original::new());
+    ORIGINAL.with(|original| {
+        let Ok(promised) = original.lay_out(&mut Unstructured::new(input)) else {
+            return;
+        };
+        let findings = super::check(&original.sandpit.options.state_dir, None);
+        let Ok(opened) = Store::open(&original.sandpit.options) else {
+            return;
+        };
+        let (store, scratch) = (&*opened.shared, &mut Scratch::default());
+        let mut unreadable = || -> Vec<Slot> {
+            let is_bad = |slot: &Slot| match store.fetch(*slot, scratch) {
+                Ok(fetched) => {
+                    assert!(
+                        !promised || fetched.page == page_of(slot.0, 1),
+                        "{slot:?} is wrong"
+                    );
+                    false
+                }
+                Err(_) => true,
+            };
+            (0..SLOTS).map(Slot).filter(is_bad).collect()
+        };
+        let bad = unreadable();
+        if let Ok(findings) = findings {
+            assert!(
+                findings.bad.iter().map(|bad| bad.0).eq(bad.iter().copied()),
+                "check disagrees with serve"
+            );
+        }
+        for zone in store.pool.views().collect::<Vec<_>>() {
+            if let Some(claim) = store.pool.claim(zone.id, |_| true) {
+                store.evacuate(claim).expect("room");
+            }
+        }
+        spill_some(store);
+        assert!(
+            unreadable()
+                .iter()
+                .all(|slot| !promised || bad.contains(slot)),
+            "the damage spread"
+        );
+        for slot in bad {
+            store
+                .write(slot, &page_of(slot.0, 1), scratch)
+                .expect("room");
+            assert!(
+                store
+                    .fetch(slot, scratch)
+                    .is_ok_and(|fetched| fetched.page == page_of(slot.0, 1))
+            );
+        }
+    });
+}
+
+/// No parser or decoder panics or reads out of bounds, and each codec gives back
+/// the page that it was given.
+pub fn decoders(input: &[u8]) {
+    let _ = (
+        Header::parse(input),
+        Record::parse(input).and_then(Record::verified),
+    );
+    if let Some(len) = envelope::peek_len(input) {
+        assert!(
+            Cipher::new(&[0; 32])
+                .open(&mut input[..len].to_vec(), Generation(1), 0)
+                .is_none()
+        );
+    }
+    for &bits in input.as_chunks().0.iter().take(8) {
+        let (bits, slot) = (u64::from_le_bytes(bits), Slot(input.len() as u32));
+        let entry = Entry::decode(bits, slot);
+        assert!(entry == Entry::Damaged || entry.encode(slot) == bits);
+    }
+
+    // The input over and over, drifting a little, is a page with structure.
+    let drift = |at: usize| {
+        input
+            .first()
+            .map_or(0, |&step| (at / input.len()) as u8 & step)
+    };
+    let page: Page = std::array::from_fn(|at| {
+        input
+            .get(at % input.len().max(1))
+            .map_or(0, |&byte| byte ^ if at % 8 == 0 { drift(at) } else { 0 })
+    });
+    let (mut coder, mut decoded, mut payload) =
+        (Coder::default(), [0; PAGE_SIZE], [0; 2 * PAGE_SIZE]);
+    for codec in (0..).map_while(Codec::from_id) {
+        let _ = coder.decode(codec, input, &mut decoded);
+        let (used, len) = coder.encode(codec, &page, &mut payload);
+        assert!(
+            coder.decode(used, &payload[..len], &mut decoded).is_ok() && decoded == page,
+            "{codec:?}"
+        );
+        // A payload that is nearly right gets further than a random one.
+        for change in input.as_chunks::<3>().0.iter().take(4) {
+            payload[usize::from(u16::from_le_bytes([change[0], change[1]])) % len] ^= change[2];
+            let _ = coder.decode(used, &payload[..len], &mut decoded);
+        }
+    }
+}

@@ -1,0 +1,178 @@
+//! Reading, writing, cleaning and spilling on the real store, with shuttle choosing
+//! which thread runs at every lock.
+
+use std::cell::Cell;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
+
+use shuttle::scheduler::{PctScheduler, RandomScheduler, Scheduler};
+use shuttle::thread;
+
+use super::shared::Shared;
+use super::spill::spiller::Spiller;
+use super::{Error, Patch, Scratch, Slot, Store, Tier};
+use crate::codec::{PAGE_SIZE, Page};
+use crate::properties::{Sandpit, noisy_page};
+
+const SCHEDULES: usize = 400;
+const SLOTS: u32 = 3;
+
+thread_local! {
+    /// Shuttle runs all of a test's threads on the one that started it.
+    static SCHEDULED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Takes a lock under shuttle, which may switch threads before and after. `None`
+/// outside a race test.
+pub fn acquire<G>(try_lock: impl Fn() -> Option<G>) -> Option<G> {
+    if !SCHEDULED.get() || std::thread::panicking() {
+        return None;
+    }
+    let switch = || thread::sleep(std::time::Duration::ZERO);
+    switch();
+    loop {
+        if let Some(guard) = try_lock() {
+            switch();
+            return Some(guard);
+        }
+        thread::yield_now();
+    }
+}
+
+/// What the writer makes of each slot in turn: written, overwritten, patched, freed
+/// and written again. All records are the same size, so places get reused exactly.
+fn version(slot: u32, step: usize) -> Page {
+    let mut page = noisy_page(
+        u64::from(slot) << 8 | if step == 2 { 1 } else { step as u64 },
+        PAGE_SIZE,
+    );
+    match step {
+        2 => page[..512].fill(7),
+        3 => page.fill(0),
+        _ => {}
+    }
+    page
+}
+
+fn write_step(store: &Shared, slot: u32, step: usize, scratch: &mut Scratch) {
+    let mut base = None;
+    match step {
+        2 => loop {
+            let patch = Patch {
+                offset: 0,
+                bytes: &[7; 512],
+                unmap: false,
+                base: base.as_deref(),
+            };
+            match store.patch(Slot(slot), &patch, scratch) {
+                Err(Error::Spilled) => base = Some(store.fetch(Slot(slot), scratch).unwrap()),
+                outcome => break assert!(outcome.is_ok(), "{outcome:?}"),
+            }
+        },
+        3 => assert_eq!(store.free_some(slot..slot + 1), slot + 1),
+        _ => assert!(
+            store
+                .write(Slot(slot), &version(slot, step), scratch)
+                .is_ok()
+        ),
+    }
+}
+
+fn clean_zones(store: &Shared) {
+    for zone in store.pool.views().collect::<Vec<_>>() {
+        if let Some(claim) = store.pool.claim(zone.id, |_| true) {
+            store.evacuate(claim).unwrap();
+        }
+    }
+}
+
+fn race() {
+    let sandpit = Sandpit::new(SLOTS);
+    let opened = Store::open(&sandpit.options).unwrap();
+    let store = Arc::clone(&opened.shared);
+    (0..SLOTS).for_each(|slot| write_step(&store, slot, 0, &mut Scratch::default()));
+    // The last step that each slot has completed. The next may have taken effect too.
+    let done = Arc::new([const { AtomicUsize::new(0) }; SLOTS as usize]);
+    let spawn = |work: fn(&Shared, &[AtomicUsize])| {
+        let (store, done) = (Arc::clone(&store), Arc::clone(&done));
+        thread::spawn(move || work(&store, &*done))
+    };
+    let threads = [
+        spawn(|store, done| {
+            // The last slot is left for the movers alone.
+            for (step, slot) in (1..5).flat_map(|step| (0..SLOTS - 1).map(move |slot| (step, slot)))
+            {
+                write_step(store, slot, step, &mut Scratch::default());
+                done[slot as usize].store(step, SeqCst);
+            }
+        }),
+        spawn(|store, done| {
+            for slot in (0..SLOTS).cycle().take(15) {
+                let oldest = done[slot as usize].load(SeqCst);
+                let page = store
+                    .fetch(Slot(slot), &mut Scratch::default())
+                    .unwrap()
+                    .page;
+                let newest = done[slot as usize].load(SeqCst) + 1;
+                assert!(
+                    (oldest..=newest).any(|step| page == version(slot, step)),
+                    "slot {slot} went wrong"
+                );
+            }
+        }),
+        spawn(|store, _| (0..3).for_each(|_| clean_zones(store))),
+        spawn(|store, _| {
+            let mut spiller = Spiller::new(store, store.spill.as_ref().unwrap());
+            for _ in 0..3 {
+                assert!(matches!(
+                    spiller.spill_oldest(),
+                    Ok(_) | Err(Error::StateFull)
+                ));
+                spiller.free_emptied();
+                spiller.clean(0).unwrap();
+            }
+        }),
+    ];
+    threads
+        .into_iter()
+        .for_each(|thread| thread.join().unwrap());
+
+    for slot in 0..SLOTS {
+        let page = store
+            .fetch(Slot(slot), &mut Scratch::default())
+            .unwrap()
+            .page;
+        assert!(
+            page == version(slot, done[slot as usize].load(SeqCst)),
+            "slot {slot} ended wrong"
+        );
+    }
+    for (tier, ledger) in [
+        (Tier::Pool, &store.pool.ledger),
+        (Tier::Spill, &store.spill.as_ref().unwrap().ledger),
+    ] {
+        let live: u64 = ledger.ids().map(|zone| u64::from(ledger.live(zone))).sum();
+        assert_eq!(live, store.table.usage().bytes(tier), "{tier:?} leaks");
+    }
+}
+
+fn explore(scheduler: impl Scheduler + 'static) {
+    let mut config = shuttle::Config::new();
+    config.stack_size = 512 << 10;
+    shuttle::Runner::new(scheduler, config).run(|| {
+        SCHEDULED.set(true);
+        race();
+        SCHEDULED.set(false);
+    });
+}
+
+#[test]
+fn no_random_schedule_loses_or_revives_a_page() {
+    explore(RandomScheduler::new_from_seed(1, SCHEDULES));
+}
+
+#[test]
+fn no_schedule_with_a_long_stalled_thread_loses_or_revives_a_page() {
+    explore(PctScheduler::new_from_seed(2, 4, SCHEDULES));
+}
