@@ -113,6 +113,7 @@ fn restrict_calls() -> Result<(), Failure> {
             vec![when(0, SeccompCmpOp::MaskedEq(thread), thread)?],
         ),
         (libc::SYS_prctl, vec![equal(0, libc::PR_SET_NAME as u64)?]),
+        (libc::SYS_sched_setscheduler, vec![equal(0, 0)?]),
         (libc::SYS_ioctl, vec![equal(1, libc::FIONBIO as _)?]),
         (libc::SYS_tgkill, vec![equal(0, std::process::id().into())?]),
     ]);

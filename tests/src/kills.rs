@@ -31,6 +31,7 @@ pub struct Tally {
     pub replayed: u64,
     pub cleaned_zones: u64,
     pub cleaned_segments: u64,
+    pub packed_pages: u64,
     pub spill_faults: u64,
 }
 
@@ -158,7 +159,20 @@ impl Guest {
 
 /// Fails if any page is lost or wrong, or if space is still held once all is discarded.
 pub fn run(kills: u32, seed: u64, flags: &[&str]) -> Result<Tally> {
-    let mut daemon = Daemon::spawn(&[&["--size", "16M", "--pool-max", "3M"], flags].concat())?;
+    let mut daemon = Daemon::spawn(
+        &[
+            &[
+                "--size",
+                "16M",
+                "--pool-max",
+                "3M",
+                "--recompress-after",
+                "0s",
+            ],
+            flags,
+        ]
+        .concat(),
+    )?;
     let mut device = Device::connect(&daemon.socket)?;
     let empty = daemon.state_bytes()?;
     let mut guest = Guest {
@@ -237,6 +251,7 @@ fn kill_after(delay: Duration, daemon: &Daemon, tally: &mut Tally) -> Result<()>
     let metrics = daemon.metrics()?;
     tally.cleaned_zones += metrics.get("pagepress_cleaned_zones_total") as u64;
     tally.cleaned_segments += metrics.get("pagepress_cleaned_segments_total") as u64;
+    tally.packed_pages += metrics.get("pagepress_recompressed_pages_total") as u64;
     tally.spill_faults += metrics.labelled("pagepress_faults_total", "tier", "spill") as u64;
     sleep(delay / 4);
     let pid = Pid::from_raw(daemon.pid()? as i32).context("no process id")?;

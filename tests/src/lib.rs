@@ -4,6 +4,7 @@ pub mod capture;
 pub mod client;
 pub mod daemon;
 pub mod demo;
+pub mod estimate;
 pub mod faulty_disk;
 pub mod guest;
 pub mod kills;

@@ -4,10 +4,10 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{ArgGroup, Args, Parser, Subcommand};
 
 use super::values;
-use crate::codec::Codec;
+use crate::codec::Cascade;
 use crate::store::ByteCount;
 
 /// Compressed memory for virtual machines, kept on the host
@@ -25,6 +25,8 @@ pub enum Command {
     Serve(ServeArgs),
     /// Verify every page of a stopped store, and change nothing
     Check(CheckArgs),
+    /// Show what each codec would save and cost on some memory
+    Estimate(EstimateArgs),
 }
 
 #[derive(Args)]
@@ -77,9 +79,17 @@ pub struct ServeArgs {
     #[arg(long)]
     pub retain: bool,
 
-    /// The codec on the way in: lz4 or zstd
-    #[arg(long, value_name = "NAME", default_value = "lz4")]
-    pub codec: Codec,
+    /// The codec on the way in, or several, fastest first: wk64, wkdm, wk4x4, lz4, lzo, zstd
+    #[arg(long, value_name = "NAME", default_value_t)]
+    pub codec: Cascade,
+
+    /// The age at which pages are packed densely: 0s for at once, or never
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = values::age)]
+    pub recompress_after: values::Age,
+
+    /// The share of one core that packing may take; four times this near the pool's cap
+    #[arg(long, value_name = "PERCENT", default_value = "25%", value_parser = values::share)]
+    pub recompress_cpu: f64,
 
     /// Threads that serve the queues [default: one for each core, at most 8]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=64))]
@@ -105,6 +115,29 @@ pub struct CheckArgs {
     pub spill: Option<PathBuf>,
 
     /// Print the findings as JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("source").required(true).args(["file", "pid", "qemu"]))]
+pub struct EstimateArgs {
+    /// A file of 4 KiB pages
+    pub file: Option<PathBuf>,
+
+    /// A running process: its private anonymous memory
+    #[arg(long)]
+    pub pid: Option<u32>,
+
+    /// A running QEMU, by its process id: the RAM that its guest has touched
+    #[arg(long, value_name = "PID")]
+    pub qemu: Option<u32>,
+
+    /// How much to compress, spread evenly over the whole
+    #[arg(long, value_name = "SIZE", default_value = "64M", value_parser = values::tier_size)]
+    pub sample: ByteCount,
+
+    /// Print the figures as JSON
     #[arg(long)]
     pub json: bool,
 }

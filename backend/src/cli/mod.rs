@@ -2,6 +2,7 @@
 
 mod args;
 mod check;
+mod estimate;
 mod logging;
 mod places;
 mod serve;
@@ -47,6 +48,7 @@ fn run(command: Command) -> Result<(), Failure> {
     match command {
         Command::Serve(args) => serve::run(&args),
         Command::Check(args) => check::run(&args),
+        Command::Estimate(args) => estimate::run(&args),
     }
 }
 

@@ -8,7 +8,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::args::ServeArgs;
 use super::{Failure, places};
 use crate::device::{self, Device, Server, Socket};
-use crate::store::{self, MAX_TIER_SIZE, SpillOptions, Store};
+use crate::store::{self, MAX_TIER_SIZE, Recompression, SpillOptions, Store};
 use crate::{metrics, sandbox};
 
 pub fn run(args: &ServeArgs) -> Result<(), Failure> {
@@ -105,6 +105,10 @@ impl TryFrom<&ServeArgs> for store::Options {
             capacity: args.size,
             pool_max: args.pool_max,
             codec: args.codec,
+            recompression: Recompression {
+                after: args.recompress_after.0,
+                cpu: args.recompress_cpu,
+            },
             spill: (!args.no_spill).then(spill).transpose()?,
         })
     }

@@ -28,19 +28,36 @@ pub fn tier_size(text: &str) -> Result<ByteCount, String> {
 }
 
 pub fn pool_max(text: &str) -> Result<ByteCount, String> {
-    let Some(number) = text.trim().strip_suffix('%') else {
+    if !text.trim().ends_with('%') {
         return tier_size(text);
-    };
-    let percent = number
-        .trim()
-        .parse::<f64>()
-        .ok()
-        .filter(|&percent| percent > 0.0 && percent <= 100.0);
-    let percent = percent.ok_or("a percentage must be over 0 and at most 100")?;
+    }
     let host = rustix::system::sysinfo();
-    let size =
-        ByteCount((host.totalram as f64 * f64::from(host.mem_unit) * percent / 100.0) as u64);
+    let size = ByteCount((host.totalram as f64 * f64::from(host.mem_unit) * share(text)?) as u64);
     Ok(size.clamp(MIN_TIER_SIZE, MAX_TIER_SIZE))
+}
+
+/// A percentage, as a fraction.
+pub fn share(text: &str) -> Result<f64, String> {
+    let percent = text
+        .trim()
+        .strip_suffix('%')
+        .and_then(|number| number.trim().parse::<f64>().ok());
+    let percent = percent.filter(|percent| (0.001..=100.0).contains(percent));
+    Ok(percent.ok_or("expected a percentage such as 25%, over 0 and at most 100")? / 100.0)
+}
+
+/// `None` is never.
+#[derive(Clone, Copy)]
+pub struct Age(pub Option<Duration>);
+
+pub fn age(text: &str) -> Result<Age, String> {
+    // No host stays up this long, and a sum with it cannot overflow.
+    let longest = Duration::from_secs(u32::MAX.into());
+    Ok(Age(if text.trim() == "never" {
+        None
+    } else {
+        Some(time(text)?.min(longest))
+    }))
 }
 
 pub fn group(text: &str) -> Result<u32, String> {

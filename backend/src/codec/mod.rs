@@ -1,16 +1,21 @@
-//! Compression of single pages.
+//! Compression: fast codecs for single pages on the way in, and [`dense`] for later.
 
+mod cascade;
+pub mod dense;
 mod lz4;
-
-use std::str::FromStr;
+pub mod wk;
+mod wk64;
 
 pub use pagepress_protocol::PAGE_SIZE;
 use zstd::zstd_safe::{CCtx, DCtx};
 
-pub type Page = [u8; PAGE_SIZE];
+pub use self::cascade::{Cascade, Chooser};
+use self::dense::Dictionary;
 
-/// A page that shrinks by less than 3% is not worth a decode on each fault.
-const MAX_COMPRESSED: usize = PAGE_SIZE - 128;
+pub type Page = [u8; PAGE_SIZE];
+/// Room for any codec's worst case, so that none need watch for the end.
+pub type Output = [u8; PAGE_SIZE + 1024];
+
 const ZSTD_LEVEL: i32 = 3;
 
 /// How a record's payload is encoded. The numbers are stored.
@@ -19,29 +24,33 @@ pub enum Codec {
     Raw = 0,
     Lz4 = 1,
     Zstd = 2,
+    Lzo = 3,
+    WkDm = 4,
+    Wk4x4 = 5,
+    Wk64 = 6,
 }
 
 impl Codec {
+    pub const ALL: [Self; 7] = [
+        Self::Raw,
+        Self::Lz4,
+        Self::Zstd,
+        Self::Lzo,
+        Self::WkDm,
+        Self::Wk4x4,
+        Self::Wk64,
+    ];
+
     pub fn from_id(id: u8) -> Option<Self> {
-        [Self::Raw, Self::Lz4, Self::Zstd]
-            .get(usize::from(id))
-            .copied()
+        Self::ALL.get(usize::from(id)).copied()
+    }
+
+    pub fn name(self) -> &'static str {
+        ["raw", "lz4", "zstd", "lzo", "wkdm", "wk4x4", "wk64"][self as usize]
     }
 }
 
-impl FromStr for Codec {
-    type Err = String;
-
-    fn from_str(name: &str) -> Result<Self, String> {
-        match name {
-            "lz4" => Ok(Self::Lz4),
-            "zstd" => Ok(Self::Zstd),
-            _ => Err("the codecs are lz4 and zstd".to_owned()),
-        }
-    }
-}
-
-/// The payload does not decode to a page.
+/// The payload does not decode to its pages.
 #[derive(Debug, Eq, PartialEq)]
 pub struct Undecodable;
 
@@ -50,26 +59,33 @@ pub struct Undecodable;
 pub struct Coder {
     zstd_encoder: Option<CCtx<'static>>,
     zstd_decoder: Option<DCtx<'static>>,
+    wk64: Option<Box<wk64::Workspace>>,
+    lzo: Option<Box<lzokay::compress::Dict>>,
 }
 
 impl Coder {
-    /// Fills the start of `out`. Returns the codec used, which is
-    /// [`Codec::Raw`] for an incompressible page, and the length.
-    pub fn encode(&mut self, codec: Codec, page: &Page, out: &mut [u8]) -> (Codec, usize) {
-        let len = match codec {
-            Codec::Raw => None,
-            Codec::Lz4 => lz4::compress(page, out),
-            Codec::Zstd => {
-                let encoder = self.zstd_encoder.get_or_insert_with(CCtx::create);
-                encoder.compress(out, page, ZSTD_LEVEL).ok()
-            }
-        };
-        match len {
-            Some(len) if len <= MAX_COMPRESSED => (codec, len),
-            _ => {
+    /// Fills the start of `out` and returns its length, which may exceed a page.
+    pub fn encode(&mut self, codec: Codec, page: &Page, out: &mut Output) -> Option<usize> {
+        match codec {
+            Codec::Raw => {
                 out[..PAGE_SIZE].copy_from_slice(page);
-                (Codec::Raw, PAGE_SIZE)
+                Some(PAGE_SIZE)
             }
+            Codec::Lz4 => lz4::compress(page, out),
+            Codec::Zstd => self
+                .zstd_encoder
+                .get_or_insert_with(CCtx::create)
+                .compress(&mut out[..], page, ZSTD_LEVEL)
+                .ok(),
+            Codec::Lzo => lzokay::compress::compress_no_alloc(
+                page,
+                out,
+                self.lzo.get_or_insert_with(lzokay::compress::Dict::new),
+            )
+            .ok(),
+            Codec::WkDm => Some(wk::compress_dm(page, out)),
+            Codec::Wk4x4 => Some(wk::compress::<wk::FourByFour>(page, out)),
+            Codec::Wk64 => Some(wk64::compress(page, self.wk64.get_or_insert_default(), out)),
         }
     }
 
@@ -79,18 +95,36 @@ impl Coder {
         payload: &[u8],
         page: &mut Page,
     ) -> Result<(), Undecodable> {
-        let len = match codec {
-            Codec::Raw => {
-                *page = payload.try_into().map_err(|_| Undecodable)?;
-                Some(PAGE_SIZE)
+        let whole = |len: usize| (len == PAGE_SIZE).then_some(());
+        match codec {
+            Codec::Raw => whole(payload.len()).map(|()| page.copy_from_slice(payload)),
+            Codec::Lz4 => lz4::decompress(payload, page).and_then(whole),
+            Codec::Zstd => return self.unpack(payload, None, page),
+            Codec::Lzo => lzokay::decompress::decompress(payload, page)
+                .ok()
+                .and_then(whole),
+            Codec::WkDm => wk::decompress::<wk::DirectMapped>(payload, page),
+            Codec::Wk4x4 => wk::decompress::<wk::FourByFour>(payload, page),
+            Codec::Wk64 => wk64::decompress(payload, page),
+        }
+        .ok_or(Undecodable)
+    }
+
+    /// Decodes a zstd payload that must fill `pages` exactly.
+    pub fn unpack(
+        &mut self,
+        payload: &[u8],
+        dictionary: Option<&Dictionary>,
+        pages: &mut [u8],
+    ) -> Result<(), Undecodable> {
+        let decoder = self.zstd_decoder.get_or_insert_with(DCtx::create);
+        let len = match dictionary {
+            Some(dictionary) => {
+                decoder.decompress_using_ddict(pages, payload, dictionary.decoder())
             }
-            Codec::Lz4 => lz4::decompress(payload, page),
-            Codec::Zstd => {
-                let decoder = self.zstd_decoder.get_or_insert_with(DCtx::create);
-                decoder.decompress(&mut page[..], payload).ok()
-            }
+            None => decoder.decompress(pages, payload),
         };
-        if len == Some(PAGE_SIZE) {
+        if len == Ok(pages.len()) {
             Ok(())
         } else {
             Err(Undecodable)

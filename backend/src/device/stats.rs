@@ -41,8 +41,8 @@ pub struct Pressure {
 
 pub struct Histogram {
     pub bounds: &'static [u64],
-    /// Not cumulative. The last counts what is over every bound.
-    pub buckets: Box<[Counter]>,
+    /// Not cumulative. The one after the bounds counts what is over them all.
+    pub buckets: [Counter; FAULT_BOUNDS.len() + 1],
     pub sum: Counter,
 }
 
@@ -50,7 +50,7 @@ impl Histogram {
     fn new(bounds: &'static [u64]) -> Self {
         Self {
             bounds,
-            buckets: (0..=bounds.len()).map(|_| Counter::default()).collect(),
+            buckets: Default::default(),
             sum: Counter::default(),
         }
     }

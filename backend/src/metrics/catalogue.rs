@@ -50,6 +50,24 @@ fn contents(page: &mut Page, store: &Store) {
             ("pool_max_bytes", "The cap on host RAM for zones."),
             stats.pool_max.0,
         ),
+        (
+            (
+                "packed_pages",
+                "Pages that have been recompressed, in the pool or the spill.",
+            ),
+            usage.packed_pages(),
+        ),
+        (
+            (
+                "unpacked_pages",
+                "Pages in the pool that are still as they came in.",
+            ),
+            usage.unpacked_pages(),
+        ),
+        (
+            ("dictionaries", "Dictionaries that packed pages use."),
+            stats.dictionaries as u64,
+        ),
         (("zones", "Zones that hold RAM."), stats.zones as u64),
         (
             ("spill_bytes", "Spill space in use, dead space included."),
@@ -106,6 +124,20 @@ fn background(page: &mut Page, store: &Store) {
                 "Spill segments emptied into others.",
             ),
             &activity.cleaned_segments,
+        ),
+        (
+            (
+                "recompressed_pages_total",
+                "Pages that the packer has been through.",
+            ),
+            &activity.packed_pages,
+        ),
+        (
+            (
+                "trained_dictionaries_total",
+                "New dictionaries that won on unseen pages.",
+            ),
+            &activity.trained_dictionaries,
         ),
         (
             ("spill_written_bytes_total", "Bytes written to the spill."),

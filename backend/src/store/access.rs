@@ -3,31 +3,36 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Acquire;
 
+use super::decoding::Decoder;
+use super::dictionaries::Packing;
 use super::entry::{Entry, Extent, MAX_EXTENT, Tier};
 use super::error::Error;
 use super::pool::{Appended, Appender, Stream};
-use super::record::{self, Record};
+use super::record;
 use super::shared::Shared;
 use super::spill::envelope::Generation;
 use super::spill::file::{BLOCK, io_buffer};
 use super::table::{SlotLock, WriteGuard};
 use super::units::{Birth, Slot};
 use super::words;
-use crate::codec::{self, Codec, Coder, PAGE_SIZE, Page};
+use crate::codec::{self, Chooser, Codec, Output, PAGE_SIZE, Page};
+
+const RECORD_ROOM: usize = record::payload_offset(1) + size_of::<Output>();
 
 /// One thread's working memory.
 pub struct Scratch {
-    coder: Coder,
-    /// Roomy, since the codecs run faster when they need not watch for its end.
-    record: [u8; 2 * PAGE_SIZE],
+    decoder: Decoder,
+    chooser: Chooser,
+    record: [u8; RECORD_ROOM],
     disk: Option<memmap2::MmapMut>,
 }
 
 impl Default for Scratch {
     fn default() -> Self {
         Self {
-            coder: Coder::default(),
-            record: [0; 2 * PAGE_SIZE],
+            decoder: Decoder::default(),
+            chooser: Chooser::default(),
+            record: [0; RECORD_ROOM],
             disk: None,
         }
     }
@@ -74,7 +79,10 @@ impl Shared {
         let (word, tier) = match entry {
             Entry::Pool(extent) => {
                 let record = self.pool.record(extent, lock).ok_or(Error::Damaged)?;
-                return decode(record, slot, page, &mut scratch.coder).map(|()| Tier::Pool);
+                return scratch
+                    .decoder
+                    .page(record, (extent.packing, &self.dictionaries), slot, page)
+                    .map(|()| Tier::Pool);
             }
             Entry::Spill(_) => return Err(Error::Spilled),
             Entry::Damaged => return Err(Error::Damaged),
@@ -135,11 +143,11 @@ impl Shared {
                 .cipher
                 .read()
                 .open(envelope, generation, extent.offset());
-            decode(
+            scratch.decoder.page(
                 record.ok_or(Error::Damaged)?,
+                (extent.packing, &self.dictionaries),
                 slot,
                 &mut fetched.page,
-                &mut scratch.coder,
             )?;
             fetched.origin = Some((extent, generation));
             return Ok(fetched);
@@ -194,17 +202,26 @@ impl Shared {
                 appended: None,
             });
         }
-        let payload = &mut scratch.record[record::payload_offset(1)..];
-        let (codec, len) = scratch.coder.encode(self.codec, page, payload);
+        let payload = scratch
+            .record
+            .last_chunk_mut()
+            .expect("the record has room for a payload");
+        let (codec, len) =
+            scratch
+                .chooser
+                .encode(self.codec, &mut scratch.decoder.coder, page, payload);
         let record = record::frame(&mut scratch.record, &[slot], codec, len);
         let stream = if codec == Codec::Raw {
             Stream::Raw
         } else {
             Stream::Fresh
         };
-        let appended = self
-            .pool
-            .append(record, (1, 0), (stream, Birth::now()), Appender::Guest);
+        let appended = self.pool.append(
+            record,
+            (1, Packing::NONE),
+            (stream, Birth::now()),
+            Appender::Guest,
+        );
         let appended = appended.map_err(|_| Error::NoRoom)?;
         Ok(Staged {
             entry: Entry::Pool(appended.extent),
@@ -238,12 +255,4 @@ impl Shared {
         }
         run.end
     }
-}
-
-fn decode(bytes: &[u8], slot: Slot, page: &mut Page, coder: &mut Coder) -> Result<(), Error> {
-    let record = Record::parse(bytes).filter(|record| record.slots().eq([slot]));
-    let (codec, payload) = record.and_then(Record::verified).ok_or(Error::Damaged)?;
-    coder
-        .decode(codec, payload, page)
-        .map_err(|_| Error::Damaged)
 }

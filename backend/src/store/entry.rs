@@ -11,6 +11,7 @@
 //! to one byte; a record's own checksum backs it up. No valid entry is zero, so
 //! wiped table memory cannot pass for empty slots.
 
+use super::dictionaries::Packing;
 use super::units::{ALIGN, Slot, ZONE_SIZE, ZoneId};
 
 /// The entry of an empty slot. It is more than one damaged byte away from every
@@ -46,8 +47,7 @@ pub struct Extent {
     pub len: u16,
     /// How many pages share the record, 1 to 4.
     pub pages: u8,
-    /// 0 for a record as it came in.
-    pub packing: u8,
+    pub packing: Packing,
 }
 
 impl Extent {
@@ -72,7 +72,7 @@ impl Extent {
         (self.address / ALIGN as u64)
             | ((self.len() / ALIGN) as u64) << 37
             | u64::from(self.pages - 1) << 48
-            | u64::from(self.packing) << 50
+            | u64::from(self.packing.0) << 50
     }
 
     fn from_bits(bits: u64) -> Option<Self> {
@@ -80,7 +80,7 @@ impl Extent {
             address: field(bits, 0, 37) * ALIGN as u64,
             len: field(bits, 37, 11) as u16 * ALIGN as u16,
             pages: field(bits, 48, 2) as u8 + 1,
-            packing: field(bits, 50, 4) as u8,
+            packing: Packing(field(bits, 50, 4) as u8),
         };
         (extent.len > 0 && extent.offset() + extent.len() <= ZONE_SIZE).then_some(extent)
     }
@@ -165,7 +165,7 @@ mod tests {
             address: (1 << 40) - 16384,
             len: MAX_EXTENT as u16,
             pages: 4,
-            packing: 15,
+            packing: Packing(15),
         };
         [
             Entry::Empty,
@@ -178,7 +178,7 @@ mod tests {
                 address: 16,
                 len: 8,
                 pages: 1,
-                packing: 0,
+                packing: Packing::NONE,
             }),
             Entry::Spill(extent),
         ]

@@ -9,6 +9,7 @@ use super::error::Error;
 use super::ledger::shortlist;
 use super::marks::{Urge, spill_mark};
 use super::pool::{Appender, Claim, NoRoom, Stream};
+use super::repack::Repacker;
 use super::room::Ticket;
 use super::shared::Shared;
 use super::units::ZoneId;
@@ -28,6 +29,7 @@ pub struct Keeper<'a> {
     opened: (u64, Instant),
     squeezed_at: Option<Instant>,
     swept_at: Instant,
+    repacker: Repacker,
     /// The live bytes at the last tidying, which need not be repeated until they change.
     tidied: Option<(u64, u64)>,
 }
@@ -41,6 +43,7 @@ impl<'a> Keeper<'a> {
             opened: (0, now),
             squeezed_at: None,
             swept_at: now,
+            repacker: Repacker::default(),
             tidied: None,
         }
     }
@@ -71,6 +74,9 @@ impl<'a> Keeper<'a> {
         if pool.headroom() < spill_mark(pool.limit()) && !room.spill_has_failed() {
             room.spiller.ring();
         }
+        if pool.is_near_cap() && !quiet {
+            self.store.packer.ring();
+        }
         let urge = match trouble {
             Some(_) if pool.headroom() == 0 => Urge::Desperate,
             _ if quiet => Urge::Quiet,
@@ -88,6 +94,7 @@ impl<'a> Keeper<'a> {
         }
         if quiet && !cleaned {
             self.release_empty_zones();
+            self.repacker = Repacker::default();
         }
         if trouble.is_some() || self.swept_at.elapsed() >= QUIET_AFTER {
             self.sweep_table();
@@ -168,7 +175,7 @@ impl<'a> Keeper<'a> {
             }
             while let Some(zone) = self.victims.pop() {
                 if let Some(claim) = pool.claim(zone, |zone| urge.is_worth_cleaning(zone.dead)) {
-                    return self.store.evacuate(claim).is_ok();
+                    return self.store.evacuate(claim, &mut self.repacker).is_ok();
                 }
             }
         }
@@ -202,21 +209,23 @@ impl<'a> Keeper<'a> {
 
 impl Shared {
     /// Moves a zone's live records to other zones, which releases it.
-    pub fn evacuate(&self, mut claim: Claim<'_>) -> Result<(), NoRoom> {
+    pub fn evacuate(&self, mut claim: Claim<'_>, repacker: &mut Repacker) -> Result<(), NoRoom> {
         let stream = match claim.view.stream {
             Stream::Fresh => Stream::Moved,
             other => other,
         };
+        let _one_at_a_time = self.moving.lock();
         for survivor in self.survey(&mut claim) {
-            let shape = (survivor.extent.pages, survivor.extent.packing);
-            let copy = self.pool.append(
-                survivor.bytes(&claim),
-                shape,
-                (stream, claim.view.birth),
-                Appender::Mover,
-            )?;
+            let Some(record) = repacker.trim(self, &survivor, survivor.bytes(&claim)) else {
+                continue;
+            };
+            let shape = (survivor.pages(), survivor.extent.packing);
+            let copy =
+                self.pool
+                    .append(record, shape, (stream, claim.view.birth), Appender::Mover)?;
             self.adopt_copy(&survivor, Entry::Pool(copy.extent));
         }
+        drop(claim);
         self.activity.cleaned_zones.add(1);
         Ok(())
     }

@@ -10,9 +10,12 @@
 mod access;
 mod bitmap;
 mod check;
+mod decoding;
+mod dictionaries;
 mod entry;
 mod error;
 mod fetchers;
+mod frugal;
 mod header;
 mod keeper;
 mod label;
@@ -20,6 +23,7 @@ mod ledger;
 mod mapping;
 mod marks;
 mod options;
+mod packer;
 mod pool;
 #[cfg(any(test, fuzzing))]
 pub mod properties;
@@ -27,6 +31,7 @@ pub mod properties;
 mod races;
 mod record;
 mod recovery;
+mod repack;
 mod room;
 mod shared;
 mod spill;
@@ -35,6 +40,7 @@ mod stats;
 mod survey;
 pub(crate) mod sync;
 mod table;
+mod trainer;
 mod units;
 mod words;
 
@@ -51,7 +57,8 @@ pub use self::error::{Error, OpenError};
 use self::fetchers::Fetchers;
 pub use self::header::{Owner, Tenancy};
 use self::keeper::Keeper;
-pub use self::options::{Options, SpillOptions};
+pub use self::options::{Options, Recompression, SpillOptions};
+use self::packer::Packer;
 use self::shared::Shared;
 use self::spill::envelope::Cipher;
 use self::spill::spiller::Spiller;
@@ -59,6 +66,11 @@ use self::state_dir::{Mode, StateDir};
 pub use self::stats::{Activity, Counter, Stats, Usage};
 pub use self::units::{ByteCount, MAX_CAPACITY, MAX_TIER_SIZE, MIN_TIER_SIZE, Slot, ZONE_SIZE};
 use crate::codec::Page;
+
+/// The RAM that a record costs, its table entries included.
+pub fn footprint(pages: usize, payload_len: usize) -> usize {
+    record::len(pages, payload_len) + pages * size_of::<u64>()
+}
 
 /// Slots passed to its methods must be below [`Store::slots`].
 pub struct Store {
@@ -83,6 +95,8 @@ impl Store {
 
     /// Starts the background threads.
     pub fn start(&mut self) -> io::Result<()> {
+        frugal::keep_no_large_buffers();
+        self.spawn("packer", |store| Packer::new(store).run())?;
         self.spawn("keeper", |store| Keeper::new(store).run())?;
         self.spawn("spiller", |store| {
             if let Some(spill) = &store.spill {
@@ -96,7 +110,10 @@ impl Store {
         self.threads.push(
             std::thread::Builder::new()
                 .name(name.to_owned())
-                .spawn(move || work(&shared))?,
+                .spawn(move || {
+                    frugal::lower(frugal::Priority::Batch);
+                    work(&shared);
+                })?,
         );
         Ok(())
     }
@@ -184,14 +201,20 @@ impl Store {
         self.shared
             .words
             .forget_unused(self.shared.table.fill_words());
+        self.shared.wipes.add(1);
         let key = header::random()?;
         self.shared.header.lock().key = key;
         if let Some(spill) = &self.shared.spill {
             *spill.cipher.write() = Cipher::new(&key);
         }
+        self.ring_all();
+        self.set_tenancy(Tenancy::default())
+    }
+
+    fn ring_all(&self) {
         self.shared.pool.changed.ring();
         self.shared.room.spiller.ring();
-        self.set_tenancy(Tenancy::default())
+        self.shared.packer.ring();
     }
 
     pub fn activity(&self) -> &Activity {
@@ -200,14 +223,23 @@ impl Store {
 
     pub fn stats(&self) -> Stats {
         let Shared {
-            table, pool, spill, ..
+            table,
+            pool,
+            spill,
+            dictionaries,
+            ..
         } = &*self.shared;
         let index = spill.as_ref().map_or(0, |spill| spill.allocated());
         Stats {
             usage: table.usage(),
+            dictionaries: dictionaries.all().count(),
             zones: pool.ledger.taken(),
             pool_bytes: ByteCount(
-                label::LABEL_SIZE as u64 + table.allocated() + pool.allocated() + index,
+                label::LABEL_SIZE as u64
+                    + table.allocated()
+                    + pool.allocated()
+                    + dictionaries.allocated()
+                    + index,
             ),
             pool_max: ByteCount::of_zones(pool.max()),
             spill_bytes: ByteCount::of_zones(
@@ -221,8 +253,7 @@ impl Drop for Store {
     /// Waits for the background threads, and so for a disk write under way.
     fn drop(&mut self) {
         self.shared.closing.store(true, Release);
-        self.shared.pool.changed.ring();
-        self.shared.room.spiller.ring();
+        self.ring_all();
         for thread in self.threads.drain(..) {
             // A panic there has been reported already.
             let _ = thread.join();

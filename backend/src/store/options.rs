@@ -1,9 +1,10 @@
 //! What a store is opened with.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use super::units::{ByteCount, MAX_TIER_SIZE};
-use crate::codec::Codec;
+use crate::codec::Cascade;
 
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -13,7 +14,8 @@ pub struct Options {
     /// A whole number of pages. `None` takes that of an existing state, or the default.
     pub capacity: Option<ByteCount>,
     pub pool_max: ByteCount,
-    pub codec: Codec,
+    pub codec: Cascade,
+    pub recompression: Recompression,
     pub spill: Option<SpillOptions>,
 }
 
@@ -27,7 +29,8 @@ impl Options {
             state_dir,
             capacity: None,
             pool_max,
-            codec: Codec::Lz4,
+            codec: Cascade::default(),
+            recompression: Recompression::default(),
             spill: None,
         }
     }
@@ -47,6 +50,23 @@ impl SpillOptions {
             path,
             max: MAX_TIER_SIZE,
             overwrite: false,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Recompression {
+    /// The age at which pages are packed; `None` for never, even near the cap.
+    pub after: Option<Duration>,
+    /// The share of one core that packing may take: over 0, and at most 1.
+    pub cpu: f64,
+}
+
+impl Default for Recompression {
+    fn default() -> Self {
+        Self {
+            after: Some(Duration::from_secs(60)),
+            cpu: 0.25,
         }
     }
 }

@@ -11,10 +11,11 @@
 use std::fs::File;
 use std::io;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 
 use zerocopy::{FromZeros, IntoBytes};
 
+use super::dictionaries::Packing;
 use super::entry::Extent;
 use super::label::read_up_to;
 use super::ledger::Ledger;
@@ -43,10 +44,12 @@ pub enum Stream {
     Raw = 1,
     /// Moved by the cleaner. Kept apart from fresh ones, they keep their age.
     Moved = 2,
+    /// Recompressed.
+    Packed = 3,
 }
 
 impl Stream {
-    const ALL: [Self; 3] = [Self::Fresh, Self::Raw, Self::Moved];
+    const ALL: [Self; 4] = [Self::Fresh, Self::Raw, Self::Moved, Self::Packed];
 
     fn from_id(id: u64) -> Self {
         Self::ALL.get(id as usize).copied().unwrap_or(Self::Fresh)
@@ -57,6 +60,8 @@ impl Stream {
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub enum Appender {
     Guest,
+    /// Background work that frees no zone at once, and so keeps to the cap.
+    Filler,
     /// Work that frees a zone for the one it takes. The cap does not stop it, so a
     /// pool that starts at or over its cap can still be cleaned.
     Mover,
@@ -73,6 +78,8 @@ struct Zone {
     /// Changed under the lock on [`Heads`], or by the holder of the claim.
     state: AtomicU8,
     stream: AtomicU8,
+    /// The packer has been through it, and left what it could not shorten.
+    tried: AtomicBool,
 }
 
 #[derive(Default)]
@@ -90,6 +97,9 @@ pub struct ZoneView {
     pub dead: u32,
     pub birth: Birth,
     pub stream: Stream,
+    pub open: bool,
+    /// There is nothing in it for the packer.
+    pub packed: bool,
 }
 
 pub struct Pool {
@@ -180,6 +190,11 @@ impl Pool {
         self.limit().saturating_sub(self.in_use() + RESERVE)
     }
 
+    /// Whether the last quarter has begun, in which every page is worth packing.
+    pub fn is_near_cap(&self) -> bool {
+        self.headroom() <= self.limit() / 4
+    }
+
     /// Bytes in zones that can no longer be appended to.
     pub fn used_bytes(&self) -> u64 {
         let heads = self.heads.lock();
@@ -210,7 +225,7 @@ impl Pool {
     pub fn append(
         &self,
         record: &[u8],
-        (pages, packing): (u8, u8),
+        (pages, packing): (u8, Packing),
         (stream, birth): (Stream, Birth),
         who: Appender,
     ) -> Result<Appended<'_>, NoRoom> {
@@ -254,7 +269,7 @@ impl Pool {
         let id = match heads.open[stream as usize].filter(fits) {
             Some(id) => id,
             None => {
-                if who == Appender::Guest && self.headroom() == 0 {
+                if who != Appender::Mover && self.headroom() == 0 {
                     return Err(NoRoom);
                 }
                 let Some(id) = heads.spares.pop() else {
@@ -265,6 +280,7 @@ impl Pool {
                 zone.used.store(ZONE_HEADER as u32, Relaxed);
                 zone.birth.store(birth.0, Relaxed);
                 zone.stream.store(stream as u8, Relaxed);
+                zone.tried.store(false, Relaxed);
                 zone.state.store(OPEN, Release);
                 self.header(id)[1].store(stream as u64, Relaxed);
                 self.in_use.fetch_add(1, AcqRel);
@@ -299,10 +315,10 @@ impl Pool {
 
     /// Grows the pool by one zone.
     pub fn add_spare(&self, who: Appender) -> Result<(), NoRoom> {
-        let limit = if who == Appender::Guest {
-            self.limit()
-        } else {
+        let limit = if who == Appender::Mover {
             usize::MAX
+        } else {
+            self.limit()
         };
         let id = self.ledger.take(limit).ok_or(NoRoom)?;
         if self.map.reserve(id.address() as usize, ZONE_SIZE).is_err() {
@@ -347,12 +363,18 @@ impl Pool {
     pub fn view(&self, id: ZoneId) -> Option<ZoneView> {
         let zone = &self.zones[id.index()];
         let live = self.ledger.live(id);
-        matches!(zone.state.load(Acquire), OPEN | SEALED).then(|| ZoneView {
+        let (state, stream) = (
+            zone.state.load(Acquire),
+            Stream::from_id(zone.stream.load(Relaxed).into()),
+        );
+        matches!(state, OPEN | SEALED).then(|| ZoneView {
             id,
             live,
             dead: zone.used.load(Relaxed).saturating_sub(live),
             birth: Birth(zone.birth.load(Relaxed)),
-            stream: Stream::from_id(zone.stream.load(Relaxed).into()),
+            stream,
+            open: state == OPEN,
+            packed: stream == Stream::Packed || zone.tried.load(Relaxed),
         })
     }
 
@@ -390,6 +412,12 @@ impl Claim<'_> {
                 .map
                 .bytes(self.view.id.address() as usize, ZONE_SIZE)
         }
+    }
+
+    pub fn mark_packed(&self) {
+        self.pool.zones[self.view.id.index()]
+            .tried
+            .store(true, Relaxed);
     }
 
     /// Notes that a walk of the whole table found no entry pointing here. The live

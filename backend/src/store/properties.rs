@@ -6,14 +6,19 @@ use std::path::PathBuf;
 
 use arbitrary::{Result, Unstructured};
 
+use super::dictionaries::Packing;
 use super::entry::Entry;
+use super::frugal::Priority;
 use super::header::Header;
+use super::packer::Packer;
 use super::record::Record;
+use super::repack::Repacker;
 use super::shared::Shared;
 use super::spill::envelope::{self, Cipher, Generation};
 use super::spill::spiller::Spiller;
 use super::{Scratch, Slot, Store};
-use crate::codec::{self, Codec, Coder, PAGE_SIZE, Page};
+use crate::codec::dense::Dictionary;
+use crate::codec::{self, Codec, Coder, Output, PAGE_SIZE, Page};
 use crate::properties::{Sandpit, noisy_page};
 
 /// Two chunks of the table; every twentieth slot is used.
@@ -42,6 +47,32 @@ fn page_of(slot: u32, generation: u64) -> Page {
     page
 }
 
+pub(super) fn clean_zones(store: &Shared) {
+    for zone in store.pool.views().collect::<Vec<_>>() {
+        if let Some(claim) = store.pool.claim(zone.id, |_| true) {
+            store
+                .evacuate(claim, &mut Repacker::default())
+                .expect("room");
+        }
+    }
+}
+
+pub(super) fn pack_zones(store: &Shared) {
+    for zone in store.pool.views().collect::<Vec<_>>() {
+        if let Some(claim) = store.pool.claim(zone.id, |zone| !zone.packed) {
+            let mut packer = Packer::new(store);
+            packer.trainer.current = store
+                .dictionaries
+                .all()
+                .next()
+                .map_or(Packing::PLAIN, |known| known.0);
+            packer
+                .pack_zone(claim, Priority::Batch, &mut Repacker::default())
+                .expect("room");
+        }
+    }
+}
+
 fn spill_some(store: &Shared) {
     if let Some(spill) = &store.spill {
         let mut spiller = Spiller::new(store, spill);
@@ -54,8 +85,20 @@ impl Original {
     fn new() -> Self {
         let sandpit = Sandpit::new(SLOTS);
         let store = Store::open(&sandpit.options).expect("a new store opens");
-        for slots in [0..SLOTS / 4, SLOTS / 4..SLOTS / 2, SLOTS / 2..SLOTS] {
-            spill_some(&store.shared);
+        let dictionary =
+            Dictionary::new(page_of(60, 1)[..600].to_vec()).expect("any bytes are a dictionary");
+        store
+            .shared
+            .dictionaries
+            .insert(Packing(2), dictionary.into())
+            .expect("room");
+        for slots in [0..200, 200..400, 400..700, 700..SLOTS] {
+            if slots.start != 400 {
+                pack_zones(&store.shared);
+            }
+            if slots.start != 700 {
+                spill_some(&store.shared);
+            }
             for (generation, slot) in [0, 1]
                 .into_iter()
                 .flat_map(|pass| slots.clone().map(move |slot| (pass, slot)))
@@ -138,7 +181,7 @@ impl Original {
 }
 
 /// A damaged store is refused, or gives each page right or an error: before and
-/// after cleaning and spilling. Writing a page anew heals it.
+/// after cleaning, packing and spilling. Writing a page anew heals it.
 pub fn recovery(input: &[u8]) {
     thread_local!(static ORIGINAL: Original = Original::new());
     ORIGINAL.with(|original| {
@@ -170,11 +213,8 @@ pub fn recovery(input: &[u8]) {
                 "check disagrees with serve"
             );
         }
-        for zone in store.pool.views().collect::<Vec<_>>() {
-            if let Some(claim) = store.pool.claim(zone.id, |_| true) {
-                store.evacuate(claim).expect("room");
-            }
-        }
+        clean_zones(store);
+        pack_zones(store);
         spill_some(store);
         assert!(
             unreadable()
@@ -227,18 +267,20 @@ pub fn decoders(input: &[u8]) {
             .map_or(0, |&byte| byte ^ if at % 8 == 0 { drift(at) } else { 0 })
     });
     let (mut coder, mut decoded, mut payload) =
-        (Coder::default(), [0; PAGE_SIZE], [0; 2 * PAGE_SIZE]);
-    for codec in (0..).map_while(Codec::from_id) {
+        (Coder::default(), [0; PAGE_SIZE], [0; size_of::<Output>()]);
+    for codec in Codec::ALL {
         let _ = coder.decode(codec, input, &mut decoded);
-        let (used, len) = coder.encode(codec, &page, &mut payload);
+        let len = coder
+            .encode(codec, &page, &mut payload)
+            .expect("there is room for the worst case");
         assert!(
-            coder.decode(used, &payload[..len], &mut decoded).is_ok() && decoded == page,
+            coder.decode(codec, &payload[..len], &mut decoded).is_ok() && decoded == page,
             "{codec:?}"
         );
         // A payload that is nearly right gets further than a random one.
         for change in input.as_chunks::<3>().0.iter().take(4) {
             payload[usize::from(u16::from_le_bytes([change[0], change[1]])) % len] ^= change[2];
-            let _ = coder.decode(used, &payload[..len], &mut decoded);
+            let _ = coder.decode(codec, &payload[..len], &mut decoded);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Reading, writing, cleaning and spilling on the real store, with shuttle choosing
+//! Reading, writing, cleaning, packing and spilling on the real store, with shuttle choosing
 //! which thread runs at every lock.
 
 use std::cell::Cell;
@@ -9,10 +9,11 @@ use std::sync::atomic::Ordering::SeqCst;
 use shuttle::scheduler::{PctScheduler, RandomScheduler, Scheduler};
 use shuttle::thread;
 
+use super::properties::{clean_zones, pack_zones};
 use super::shared::Shared;
 use super::spill::spiller::Spiller;
 use super::{Error, Patch, Scratch, Slot, Store, Tier};
-use crate::codec::{PAGE_SIZE, Page};
+use crate::codec::Page;
 use crate::properties::{Sandpit, noisy_page};
 
 const SCHEDULES: usize = 400;
@@ -23,10 +24,14 @@ thread_local! {
     static SCHEDULED: Cell<bool> = const { Cell::new(false) };
 }
 
+pub fn is_scheduled() -> bool {
+    SCHEDULED.get() && !std::thread::panicking()
+}
+
 /// Takes a lock under shuttle, which may switch threads before and after. `None`
 /// outside a race test.
 pub fn acquire<G>(try_lock: impl Fn() -> Option<G>) -> Option<G> {
-    if !SCHEDULED.get() || std::thread::panicking() {
+    if !is_scheduled() {
         return None;
     }
     let switch = || thread::sleep(std::time::Duration::ZERO);
@@ -41,11 +46,12 @@ pub fn acquire<G>(try_lock: impl Fn() -> Option<G>) -> Option<G> {
 }
 
 /// What the writer makes of each slot in turn: written, overwritten, patched, freed
-/// and written again. All records are the same size, so places get reused exactly.
+/// and written again. Records are the same size, so places get reused exactly, and
+/// small, so the packer groups them.
 fn version(slot: u32, step: usize) -> Page {
     let mut page = noisy_page(
         u64::from(slot) << 8 | if step == 2 { 1 } else { step as u64 },
-        PAGE_SIZE,
+        600,
     );
     match step {
         2 => page[..512].fill(7),
@@ -76,14 +82,6 @@ fn write_step(store: &Shared, slot: u32, step: usize, scratch: &mut Scratch) {
                 .write(Slot(slot), &version(slot, step), scratch)
                 .is_ok()
         ),
-    }
-}
-
-fn clean_zones(store: &Shared) {
-    for zone in store.pool.views().collect::<Vec<_>>() {
-        if let Some(claim) = store.pool.claim(zone.id, |_| true) {
-            store.evacuate(claim).unwrap();
-        }
     }
 }
 
@@ -122,6 +120,7 @@ fn race() {
             }
         }),
         spawn(|store, _| (0..3).for_each(|_| clean_zones(store))),
+        spawn(|store, _| (0..3).for_each(|_| pack_zones(store))),
         spawn(|store, _| {
             let mut spiller = Spiller::new(store, store.spill.as_ref().unwrap());
             for _ in 0..3 {

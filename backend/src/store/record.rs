@@ -12,9 +12,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::units::{ALIGN, Slot};
 use crate::codec::Codec;
-
-/// The most pages in one record.
-pub const MAX_PAGES: usize = 4;
+use crate::codec::dense::MAX_GROUP;
 
 #[derive(FromBytes, Immutable, IntoBytes, KnownLayout)]
 #[repr(C)]
@@ -40,10 +38,10 @@ impl<'a> Record<'a> {
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let (header, rest) = Header::ref_from_prefix(bytes).ok()?;
         let pages =
-            Some(usize::from(header.pages)).filter(|pages| (1..=MAX_PAGES).contains(pages))?;
+            Some(usize::from(header.pages)).filter(|pages| (1..=MAX_GROUP).contains(pages))?;
         let (slots, rest) = <[U32]>::ref_from_prefix_with_elems(rest, pages).ok()?;
         let payload = rest.get(..usize::from(header.payload_len.get()))?;
-        let bytes = bytes.get(..(payload_offset(pages) + payload.len()).next_multiple_of(ALIGN))?;
+        let bytes = bytes.get(..len(pages, payload.len()))?;
         Some(Self {
             header,
             slots,
@@ -69,6 +67,11 @@ impl<'a> Record<'a> {
 
 pub const fn payload_offset(pages: usize) -> usize {
     size_of::<Header>() + 4 * pages
+}
+
+/// The length of a whole record.
+pub fn len(pages: usize, payload_len: usize) -> usize {
+    (payload_offset(pages) + payload_len).next_multiple_of(ALIGN)
 }
 
 /// Completes a record around the payload that `buffer` holds at [`payload_offset`].

@@ -4,6 +4,7 @@
 
 use std::sync::atomic::AtomicBool;
 
+use super::dictionaries::Dictionaries;
 use super::entry::{Entry, Tier};
 use super::error::{OpenError, failed_to};
 use super::header::Header;
@@ -13,7 +14,7 @@ use super::pool::Pool;
 use super::shared::Shared;
 use super::spill::Spill;
 use super::spill::file::{Contents, SpillFile};
-use super::state_dir::{HEADER, Mode, SEGMENTS, StateDir, TABLE, ZONES};
+use super::state_dir::{DICTIONARIES, HEADER, Mode, SEGMENTS, StateDir, TABLE, ZONES};
 use super::sync::Mutex;
 use super::table::Table;
 use super::units::MAX_TIER_SIZE;
@@ -107,6 +108,8 @@ pub fn open(dir: StateDir, options: &Options) -> Result<Shared, OpenError> {
         }
     };
     let pool = Pool::open(dir.file(ZONES)?, zones, options.pool_max.zones()).map_err(&failed)?;
+    let dictionaries =
+        Dictionaries::open(dir.file(DICTIONARIES)?, &table.usage()).map_err(&failed)?;
     header.ready = true;
     if serving {
         header.write(&header_file).map_err(&failed)?;
@@ -120,6 +123,11 @@ pub fn open(dir: StateDir, options: &Options) -> Result<Shared, OpenError> {
     Ok(Shared {
         name: name.clone(),
         codec: options.codec,
+        recompression: options.recompression,
+        dictionaries,
+        moving: Mutex::default(),
+        packer: Default::default(),
+        wipes: Default::default(),
         table,
         words,
         pool,

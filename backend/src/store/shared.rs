@@ -3,22 +3,26 @@
 use std::fs::File;
 use std::sync::atomic::AtomicBool;
 
+use super::dictionaries::Dictionaries;
 use super::entry::Entry;
 use super::header::Header;
+use super::options::Recompression;
 use super::pool::Pool;
 use super::room::Room;
 use super::spill::Spill;
 use super::state_dir::StateDir;
-use super::stats::Activity;
-use super::sync::Mutex;
+use super::stats::{Activity, Counter};
+use super::sync::{Bell, Mutex};
 use super::table::{Table, WriteGuard};
 use super::units::Slot;
 use super::words::WordUsers;
-use crate::codec::Codec;
+use crate::codec::Cascade;
 
 pub struct Shared {
     pub name: String,
-    pub codec: Codec,
+    pub codec: Cascade,
+    pub recompression: Recompression,
+    pub dictionaries: Dictionaries,
     pub table: Table,
     pub words: WordUsers,
     pub pool: Pool,
@@ -28,6 +32,10 @@ pub struct Shared {
     /// A copy of the header's flag, for the read path.
     pub lost: AtomicBool,
     pub room: Room,
+    /// Held while a zone is moved within the pool, as there is one zone in reserve.
+    pub moving: Mutex<()>,
+    pub packer: Bell,
+    pub wipes: Counter,
     pub activity: Activity,
     pub closing: AtomicBool,
     /// Held for its lock.

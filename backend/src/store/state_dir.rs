@@ -14,6 +14,7 @@ use crate::private;
 pub const HEADER: &str = "header";
 pub const TABLE: &str = "table";
 pub const ZONES: &str = "zones";
+pub const DICTIONARIES: &str = "dictionaries";
 pub const SEGMENTS: &str = "segments";
 
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -68,7 +69,7 @@ impl StateDir {
         };
         match label {
             Label::Blank
-                if [TABLE, ZONES, SEGMENTS]
+                if [TABLE, ZONES, SEGMENTS, DICTIONARIES]
                     .iter()
                     .all(|name| self.len(name).is_none()) =>
             {

@@ -3,6 +3,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::dictionaries::Packing;
 use super::entry::{Entry, Tier};
 use super::units::ByteCount;
 
@@ -25,6 +26,8 @@ impl Counter {
 pub struct Usage {
     pages: [u64; 4],
     bytes: [u64; 4],
+    /// Pages in records, by [`Packing`]. The first counts only those in the pool.
+    packings: [u64; Packing::COUNT],
 }
 
 impl Usage {
@@ -38,6 +41,19 @@ impl Usage {
 
     pub fn stored_pages(&self) -> u64 {
         self.pages.iter().sum()
+    }
+
+    /// Pages in the pool that are still as they came in.
+    pub fn unpacked_pages(&self) -> u64 {
+        self.packed_with(Packing::NONE)
+    }
+
+    pub fn packed_pages(&self) -> u64 {
+        self.packings[1..].iter().sum()
+    }
+
+    pub(super) fn packed_with(&self, packing: Packing) -> u64 {
+        self.packings[usize::from(packing.0)]
     }
 
     pub(super) fn add(&mut self, entry: Entry) {
@@ -56,6 +72,12 @@ impl Usage {
             Entry::Pool(extent) => (Tier::Pool as usize, extent.share()),
             Entry::Spill(extent) => (Tier::Spill as usize, extent.share()),
         };
+        if let Entry::Pool(extent) | Entry::Spill(extent) = entry
+            && (tier == Tier::Pool as usize || extent.packing != Packing::NONE)
+        {
+            let count = &mut self.packings[usize::from(extent.packing.0)];
+            *count = change(*count, 1);
+        }
         self.pages[tier] = change(self.pages[tier], 1);
         self.bytes[tier] = change(self.bytes[tier], bytes.into());
     }
@@ -66,6 +88,7 @@ impl std::iter::Sum for Usage {
         parts.fold(Self::default(), |a, b| Self {
             pages: std::array::from_fn(|tier| a.pages[tier] + b.pages[tier]),
             bytes: std::array::from_fn(|tier| a.bytes[tier] + b.bytes[tier]),
+            packings: std::array::from_fn(|packing| a.packings[packing] + b.packings[packing]),
         })
     }
 }
@@ -75,6 +98,8 @@ impl std::iter::Sum for Usage {
 pub struct Activity {
     pub cleaned_zones: Counter,
     pub cleaned_segments: Counter,
+    pub packed_pages: Counter,
+    pub trained_dictionaries: Counter,
     pub spill_written_bytes: Counter,
     pub spill_read_bytes: Counter,
     pub spill_errors: Counter,
@@ -86,9 +111,10 @@ pub struct Stats {
     pub usage: Usage,
     /// Zones that hold RAM, spare ones included.
     pub zones: usize,
-    /// RAM really held: the state files and the bookkeeping for each zone.
+    /// RAM really held: the state files, the dictionaries and the bookkeeping for each zone.
     pub pool_bytes: ByteCount,
     pub pool_max: ByteCount,
+    pub dictionaries: usize,
     /// Spill segments in use.
     pub spill_bytes: ByteCount,
 }

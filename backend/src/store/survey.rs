@@ -2,9 +2,10 @@
 
 use super::entry::{Entry, Extent};
 use super::pool::{Claim, ZONE_HEADER};
-use super::record::{MAX_PAGES, Record};
+use super::record::Record;
 use super::shared::Shared;
 use super::units::Slot;
+use crate::codec::dense::MAX_GROUP;
 
 /// A record, and the slots that pointed to it a moment ago.
 #[derive(Clone, Copy)]
@@ -12,7 +13,7 @@ pub struct Survivor {
     /// What those slots' entries were.
     pub entry: Entry,
     pub extent: Extent,
-    slots: [Option<Slot>; MAX_PAGES],
+    slots: [Option<Slot>; MAX_GROUP],
 }
 
 impl Survivor {
@@ -20,12 +21,16 @@ impl Survivor {
         self.slots.into_iter().flatten()
     }
 
+    pub fn pages(&self) -> u8 {
+        self.slots().count() as u8
+    }
+
     pub fn bytes<'a>(&self, claim: &'a Claim<'_>) -> &'a [u8] {
         &claim.bytes()[self.extent.offset()..][..self.extent.len()]
     }
 
     fn live(&self) -> u32 {
-        self.extent.share() * self.slots().count() as u32
+        self.extent.share() * u32::from(self.pages())
     }
 }
 
@@ -84,7 +89,7 @@ impl Shared {
                 let survivor = found.get_or_insert(Survivor {
                     entry,
                     extent,
-                    slots: [None; MAX_PAGES],
+                    slots: [None; MAX_GROUP],
                 });
                 survivor.slots[index] = Some(slot);
             }
@@ -92,14 +97,12 @@ impl Shared {
         found
     }
 
-    /// Points a survivor's slots at its copy, which is counted as live for all of
-    /// its pages.
-    pub fn adopt_copy(&self, survivor: &Survivor, copy: Entry) {
+    /// Points a survivor's slots at its copy, which is counted as live for each.
+    /// Returns how many slots that is.
+    pub fn adopt_copy(&self, survivor: &Survivor, copy: Entry) -> usize {
         for slot in survivor.slots() {
             self.relocate(slot, survivor.entry, copy);
         }
-        for _ in survivor.slots().count()..survivor.extent.pages.into() {
-            self.retire(copy);
-        }
+        survivor.pages().into()
     }
 }

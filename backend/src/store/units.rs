@@ -1,6 +1,7 @@
 //! The store's units, each with a type of its own.
 
 use std::fmt;
+use std::time::Duration;
 
 use crate::codec::PAGE_SIZE;
 
@@ -46,6 +47,10 @@ impl Birth {
     pub fn now() -> Self {
         let now = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic);
         Self(now.tv_sec as u64 * 1_000_000 + now.tv_nsec as u64 / 1000)
+    }
+
+    pub fn age(self, now: Self) -> Duration {
+        Duration::from_micros(now.0.saturating_sub(self.0))
     }
 }
 

@@ -1,6 +1,8 @@
 //! The store through its own interface, with its background threads running.
 
+mod allocation;
 mod model;
+mod packing;
 mod releases;
 mod sizing;
 mod support;

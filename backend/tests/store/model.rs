@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::time::Duration;
 
-use pagepress::codec::{Codec, PAGE_SIZE, Page};
-use pagepress::store::{Store, Tier};
+use pagepress::codec::{PAGE_SIZE, Page};
+use pagepress::store::{Recompression, Store, Tier};
 
 use crate::support::{Place, User, any_page, eventually, page};
 
@@ -58,9 +59,13 @@ impl Model {
     }
 }
 
-fn agrees_with_a_map(codec: Codec, pool_mib: u64, seed: u64) {
+fn agrees_with_a_map(codec: &str, pack_after: Option<Duration>, pool_mib: u64, seed: u64) {
     let mut place = Place::new(SLOTS, pool_mib);
-    place.options.codec = codec;
+    place.options.codec = codec.parse().unwrap();
+    place.options.recompression = Recompression {
+        after: pack_after,
+        cpu: 1.0,
+    };
     let mut models = [0..SLOTS / 2 - 7, SLOTS / 2 - 7..SLOTS].map(|slots| {
         let rng = fastrand::Rng::with_seed(seed + u64::from(slots.start));
         Model {
@@ -69,7 +74,7 @@ fn agrees_with_a_map(codec: Codec, pool_mib: u64, seed: u64) {
             rng,
         }
     });
-    let (mut zones, mut segments, mut spilled) = (0, 0, 0);
+    let (mut zones, mut segments, mut spilled, mut packed) = (0, 0, 0, 0);
     for _restart in 0..3 {
         let store = place.open();
         std::thread::scope(|scope| {
@@ -94,12 +99,14 @@ fn agrees_with_a_map(codec: Codec, pool_mib: u64, seed: u64) {
         assert!(stats.zones as u64 <= 4 * pool_mib);
         zones += store.activity().cleaned_zones.get();
         segments += store.activity().cleaned_segments.get();
+        packed += store.activity().packed_pages.get();
         spilled += stats.usage.pages(Tier::Spill);
     }
     assert!(
         zones > 0 && segments > 0 && spilled > 0,
         "{zones} {segments} {spilled}"
     );
+    assert_eq!(packed > 0, pack_after.is_some());
 
     let store = place.open();
     store.free(0..SLOTS);
@@ -110,17 +117,22 @@ fn agrees_with_a_map(codec: Codec, pool_mib: u64, seed: u64) {
 
 #[test]
 fn lz4_agrees_with_a_map_across_restarts() {
-    agrees_with_a_map(Codec::Lz4, 3, 1);
+    agrees_with_a_map("lz4", None, 3, 1);
 }
 
 #[test]
 fn zstd_agrees_with_a_map_across_restarts() {
-    agrees_with_a_map(Codec::Zstd, 2, 2);
+    agrees_with_a_map("zstd", None, 2, 2);
+}
+
+#[test]
+fn a_store_that_packs_at_once_agrees_with_a_map() {
+    agrees_with_a_map("wk64,lz4", Some(Duration::ZERO), 3, 4);
 }
 
 #[test]
 fn the_smallest_pool_agrees_with_a_map() {
-    agrees_with_a_map(Codec::Lz4, 1, 3);
+    agrees_with_a_map("wkdm,wk4x4", Some(Duration::ZERO), 1, 3);
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::sync::mpsc::channel;
 use std::time::{Duration, Instant};
 
-use pagepress::codec::{Codec, PAGE_SIZE, Page};
+use pagepress::codec::{PAGE_SIZE, Page};
 use pagepress::store::{
     ByteCount, Error, Fetched, Options, Patch, Scratch, Slot, SpillOptions, Store,
 };
@@ -19,12 +19,14 @@ impl Place {
         let folders = ["/dev/shm", "/var/tmp"]
             .map(|dir| TempDir::with_prefix_in("pagepress-test-", dir).unwrap());
         let options = Options {
-            name: "test".into(),
-            state_dir: folders[0].path().join("state"),
             capacity: Some(ByteCount::of_pages(slots.into())),
-            pool_max: ByteCount(pool_mib << 20),
-            codec: Codec::Lz4,
+
             spill: Some(SpillOptions::at(folders[1].path().join("spill"))),
+            ..Options::new(
+                "test".into(),
+                folders[0].path().join("state"),
+                ByteCount(pool_mib << 20),
+            )
         };
         Self {
             options,

@@ -7,17 +7,18 @@
 mod inputs;
 mod process;
 mod programs;
+mod swapped;
 
-use std::env;
 use std::fs;
 use std::io::Write;
-use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use pagepress_protocol::PAGE_SIZE;
 use tempfile::NamedTempFile;
 
 pub use programs::Program;
+
+use crate::guest::cache;
 
 /// A smaller capture means that the workload did not run as meant.
 const LEAST_BYTES: usize = 32 << 20;
@@ -27,16 +28,43 @@ const RUN_BYTES: usize = 32 * PAGE_SIZE;
 
 /// One program's pages, end to end in address order, with none same-filled.
 pub fn pages(program: Program) -> Result<Vec<u8>> {
-    let dir = cache_dir()?.join("pages");
-    let path = dir.join(format!("{}.pages", program.name()));
+    cached(program.name(), || capture(program))
+}
+
+/// What a real guest swapped out while it ran forked workers.
+pub fn swapped() -> Result<Vec<u8>> {
+    cached("swapped", swapped::capture)
+}
+
+/// `mib` MiB of whole heaps, one after another, for when equal shares would run out.
+pub fn everything(mib: usize) -> Result<Vec<u8>> {
+    let mut all = Vec::new();
+    for program in Program::HELD_OUT
+        .into_iter()
+        .chain(Program::TUNED_ON.into_iter().rev())
+    {
+        all.extend(pages(program)?);
+    }
+    ensure!(
+        all.len() >= mib << 20,
+        "the captures come to only {} MiB",
+        all.len() >> 20
+    );
+    all.truncate(mib << 20);
+    Ok(all)
+}
+
+fn cached(name: &str, capture: impl FnOnce() -> Result<Vec<u8>>) -> Result<Vec<u8>> {
+    let dir = cache::dir()?.join("pages");
+    let path = dir.join(format!("{name}.pages"));
     if let Ok(pages) = fs::read(&path)
         && pages.len() >= LEAST_BYTES
         && pages.len().is_multiple_of(PAGE_SIZE)
     {
         return Ok(pages);
     }
-    eprintln!("capturing the heap of {}", program.name());
-    let pages = capture(program).with_context(|| format!("cannot capture {}", program.name()))?;
+    eprintln!("capturing the pages of {name}");
+    let pages = capture().with_context(|| format!("cannot capture {name}"))?;
     fs::create_dir_all(&dir).with_context(|| format!("cannot create {}", dir.display()))?;
     // Renamed into place, so that nobody reads half a capture.
     let mut file = NamedTempFile::new_in(&dir)?;
@@ -45,9 +73,9 @@ pub fn pages(program: Program) -> Result<Vec<u8>> {
     Ok(pages)
 }
 
-/// `mib` MiB of pages from all the programs, as [`mix`] arranges them.
+/// `mib` MiB of pages from the six programs, as [`mix`] arranges them.
 pub fn mixed(mib: usize) -> Result<Vec<u8>> {
-    mix(&Program::ALL, mib)
+    mix(&Program::TUNED_ON, mib)
 }
 
 /// `mib` MiB of pages in equal shares. The programs take turns, each giving a
@@ -91,18 +119,6 @@ fn capture(program: Program) -> Result<Vec<u8>> {
         pages.len() / 1024
     );
     Ok(pages)
-}
-
-fn cache_dir() -> Result<PathBuf> {
-    let var = |name| {
-        env::var_os(name)
-            .filter(|value| !value.is_empty())
-            .map(PathBuf::from)
-    };
-    var("PAGEPRESS_CACHE")
-        .or_else(|| Some(var("XDG_CACHE_HOME")?.join("pagepress")))
-        .or_else(|| Some(var("HOME")?.join(".cache/pagepress")))
-        .context("no cache folder; set PAGEPRESS_CACHE")
 }
 
 #[cfg(test)]

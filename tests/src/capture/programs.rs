@@ -23,10 +23,19 @@ pub enum Program {
     Python,
     /// SQLite loads and indexes an in-memory database.
     Sqlite,
+    /// Ruby keeps orders and statements for each customer.
+    Ruby,
+    /// Lua builds a concordance of articles.
+    Lua,
+    /// GNU awk totals a web server's log.
+    Awk,
 }
 
 impl Program {
-    pub const ALL: [Self; 6] = [
+    /// Nothing was tuned on these, and nothing is to be.
+    pub const HELD_OUT: [Self; 3] = [Self::Ruby, Self::Lua, Self::Awk];
+    /// The codecs' settings were chosen on these.
+    pub const TUNED_ON: [Self; 6] = [
         Self::Compiler,
         Self::Java,
         Self::Node,
@@ -43,6 +52,9 @@ impl Program {
             Self::Perl => "perl",
             Self::Python => "python3",
             Self::Sqlite => "sqlite3",
+            Self::Ruby => "ruby",
+            Self::Lua => "lua5.4",
+            Self::Awk => "gawk",
         }
     }
 
@@ -91,6 +103,18 @@ impl Program {
             Self::Python => {
                 input("orders.jsonl", inputs::orders(4, 50_000))?;
                 command.args(["-I", workload!("reports.py")])
+            }
+            Self::Ruby => {
+                input("orders.jsonl", inputs::orders(6, 50_000))?;
+                command.args(["--disable-gems", workload!("ledger.rb")])
+            }
+            Self::Lua => {
+                input("articles.txt", inputs::articles(7, 3000))?;
+                command.arg(workload!("concordance.lua"))
+            }
+            Self::Awk => {
+                input("access.log", inputs::access_log(8, 150_000))?;
+                command.args(["-f", workload!("traffic.awk")])
             }
             Self::Sqlite => {
                 input("orders.jsonl", inputs::orders(5, 200_000))?;

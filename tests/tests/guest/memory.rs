@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use pagepress_tests::daemon::Daemon;
+use pagepress_tests::estimate::estimate;
 use pagepress_tests::guest::{Driver, Guest};
 use pagepress_tests::wait;
 use serde_json::json;
@@ -62,4 +63,24 @@ fn ram_that_is_not_shared_gets_a_log_line_that_names_the_fix() -> Result<()> {
     let mut guest = guest_on(&daemon).boot()?;
     assert_eq!(write_random(&mut guest)?, read_digest(&mut guest)?);
     guest.check_kernel_log()
+}
+
+#[test]
+fn an_estimate_sees_the_ram_that_a_guest_has_touched() -> Result<()> {
+    let _turn = turn();
+    let mut guest = pagepress_tests::guest::Guest::builder()
+        .ram_mib(512)
+        .boot()?;
+    let pid = guest.qemu.pid().to_string();
+    let touched = || {
+        estimate(&["--qemu", &pid, "--sample", "1M"]).map(|json| json["pages"].as_u64().unwrap())
+    };
+    let before = touched()?;
+    guest.run("dd if=/dev/zero of=/tmp/file bs=1M count=160")?;
+    let after = touched()?;
+    assert!(
+        after - before > 30_000 && after < 100_000,
+        "{before}, then {after}"
+    );
+    Ok(())
 }

@@ -7,7 +7,10 @@ use pagepress_tests::kills;
 fn kills_at_random_moments_lose_no_page_and_leak_no_space() -> Result<()> {
     let tally = kills::run(120, 1, &[])?;
     assert!(
-        tally.replayed > 0 && tally.cleaned_zones > 0 && tally.spill_faults > 0,
+        tally.replayed > 0
+            && tally.cleaned_zones > 0
+            && tally.packed_pages > 0
+            && tally.spill_faults > 0,
         "{tally:?}"
     );
     Ok(())

@@ -1,5 +1,6 @@
 //! The daemon as a front end sees it, through its socket and with no VM.
 
+mod estimate;
 mod extensions;
 mod identity;
 mod layouts;

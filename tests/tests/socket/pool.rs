@@ -113,7 +113,7 @@ fn zones_are_returned_as_pages_are_discarded() -> Result<()> {
     let mut data = halving(1, 32 * MIB);
     queue.write(0, &data)?;
     let zones = metric(&daemon, "pagepress_zones")?;
-    assert!((16 * MIB..20 * MIB).contains(&(zones * ZONE)), "{zones}");
+    assert!((16 * MIB..22 * MIB).contains(&(zones * ZONE)), "{zones}");
     assert!(daemon.state_bytes()? >= 16 * MIB);
 
     // Every zone keeps some pages, so only cleaning can free one.

@@ -8,30 +8,41 @@ use super::Spill;
 use super::envelope::{Generation, OVERHEAD};
 use super::file::{BLOCK, io_buffer};
 use crate::store::entry::{Entry, Extent};
+use crate::store::repack::Repacker;
 use crate::store::shared::Shared;
 use crate::store::survey::Survivor;
 use crate::store::units::{ZONE_SIZE, ZoneId};
 
+/// Working memory that is made on first use, and may be kept for the next batch.
+#[derive(Default)]
+pub struct Tools {
+    buffer: Option<MmapMut>,
+    repacker: Repacker,
+}
+
 pub struct Batch<'a> {
+    store: &'a Shared,
     spill: &'a Spill,
     generation: Generation,
     buffer: &'a mut MmapMut,
+    repacker: &'a mut Repacker,
     len: usize,
     /// Each record with its offset here.
     moves: Vec<(Survivor, usize)>,
 }
 
 impl<'a> Batch<'a> {
-    /// `buffer` is made on first use, and may be kept for the next batch.
-    pub fn new(spill: &'a Spill, buffer: &'a mut Option<MmapMut>) -> io::Result<Self> {
-        let buffer = match buffer {
+    pub fn new(store: &'a Shared, spill: &'a Spill, tools: &'a mut Tools) -> io::Result<Self> {
+        let buffer = match &mut tools.buffer {
             Some(buffer) => buffer,
             none => none.insert(io_buffer(ZONE_SIZE)?),
         };
         Ok(Self {
+            store,
             spill,
             generation: spill.next_generation(),
             buffer,
+            repacker: &mut tools.repacker,
             len: 0,
             moves: Vec::new(),
         })
@@ -43,6 +54,9 @@ impl<'a> Batch<'a> {
 
     /// Adds a record; returns `false` if it does not fit.
     pub fn push(&mut self, survivor: Survivor, record: &[u8]) -> bool {
+        let Some(record) = self.repacker.trim(self.store, &survivor, record) else {
+            return true;
+        };
         let end = self.len + record.len() + OVERHEAD;
         let Some(envelope) = self.buffer.get_mut(self.len..end) else {
             return false;
@@ -57,7 +71,8 @@ impl<'a> Batch<'a> {
     }
 
     /// Writes the batch as `segment`, then points its slots there.
-    pub fn commit(self, store: &Shared, segment: ZoneId) -> io::Result<()> {
+    pub fn commit(self, segment: ZoneId) -> io::Result<()> {
+        let store = self.store;
         let padded = self.len.next_multiple_of(BLOCK);
         self.buffer[self.len..padded].fill(0);
         self.spill
@@ -74,6 +89,7 @@ impl<'a> Batch<'a> {
             let copy = Extent {
                 address,
                 len: (end - offset) as u16,
+                pages: survivor.pages(),
                 ..survivor.extent
             };
             self.spill

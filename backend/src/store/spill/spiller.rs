@@ -6,9 +6,7 @@ use std::io;
 use std::sync::atomic::Ordering::Acquire;
 use std::time::{Duration, Instant};
 
-use memmap2::MmapMut;
-
-use super::batch::Batch;
+use super::batch::{Batch, Tools};
 use super::file::io_buffer;
 use super::{Spill, envelope};
 use crate::store::entry::{Entry, Tier};
@@ -27,7 +25,7 @@ const MAX_UNRETURNED: usize = 64;
 pub struct Spiller<'a> {
     store: &'a Shared,
     spill: &'a Spill,
-    buffer: Option<MmapMut>,
+    tools: Tools,
     /// Zones to spill, the first to go last.
     queue: Vec<ZoneView>,
     /// Between falling under the spill mark and reaching twice that.
@@ -48,7 +46,7 @@ impl<'a> Spiller<'a> {
         Self {
             store,
             spill,
-            buffer: None,
+            tools: Tools::default(),
             queue: Vec::new(),
             spilling: false,
             wrote_at: Instant::now(),
@@ -103,7 +101,7 @@ impl<'a> Spiller<'a> {
             return Ok(true);
         }
         if self.wrote_at.elapsed() >= TICK {
-            self.buffer = None;
+            self.tools = Tools::default();
             self.return_space();
             if self.spill.ledger.taken() == 0 {
                 self.drop_ballast();
@@ -139,9 +137,9 @@ impl<'a> Spiller<'a> {
     /// Fills one segment from the zones that go first: incompressible, then oldest.
     pub fn spill_oldest(&mut self) -> Result<bool, Error> {
         let (store, pool) = (self.store, &self.store.pool);
-        let mut buffer = self.buffer.take();
-        let mut batch =
-            Batch::new(self.spill, &mut buffer).map_err(|error| self.failed("write", &error))?;
+        let mut tools = std::mem::take(&mut self.tools);
+        let mut batch = Batch::new(self.store, self.spill, &mut tools)
+            .map_err(|error| self.failed("write", &error))?;
         let mut claims = Vec::new();
         let mut rescanned = false;
         'filling: loop {
@@ -180,7 +178,7 @@ impl<'a> Spiller<'a> {
         if outcome.is_err() {
             self.queue.clear();
         }
-        self.buffer = buffer;
+        self.tools = tools;
         outcome
     }
 
@@ -207,9 +205,9 @@ impl<'a> Spiller<'a> {
             return Ok(false);
         }
 
-        let mut buffer = self.buffer.take();
-        let mut batch =
-            Batch::new(self.spill, &mut buffer).map_err(|error| self.failed("write", &error))?;
+        let mut tools = std::mem::take(&mut self.tools);
+        let mut batch = Batch::new(self.store, self.spill, &mut tools)
+            .map_err(|error| self.failed("write", &error))?;
         let mut source = io_buffer(ZONE_SIZE).map_err(|error| self.failed("read", &error))?;
         let mut drained = Vec::new();
         for (segment, _) in victims {
@@ -227,7 +225,7 @@ impl<'a> Spiller<'a> {
             }
             self.commit(batch)?;
         }
-        self.buffer = buffer;
+        self.tools = tools;
         for segment in drained {
             if ledger.live(segment) == 0 {
                 self.store.activity.cleaned_segments.add(1);
@@ -302,7 +300,7 @@ impl<'a> Spiller<'a> {
             .ok_or(Error::SpillFull)?;
         self.unreturned.remove(&segment);
         self.wrote_at = Instant::now();
-        batch.commit(self.store, segment).map_err(|error| {
+        batch.commit(segment).map_err(|error| {
             self.spill.free(segment);
             self.unreturned.insert(segment);
             self.return_space();

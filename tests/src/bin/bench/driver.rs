@@ -29,8 +29,11 @@ pub fn run(args: &Args) -> Result<()> {
     for kernel in Kernel::all()? {
         let [stock, module] = compare(args, &kernel)?;
         for (name, figures) in [("virtio_blk", stock), ("pagepress.ko", module)] {
-            let figures = figures.map(|figure| format!("{figure:.1}"));
-            rows.push([&[format!("Linux {}, {name}", kernel.series)], &figures[..]].concat());
+            rows.push(report::row(
+                &format!("Linux {}, {name}", kernel.series),
+                &figures,
+                1,
+            ));
         }
         let what = |what| format!("Linux {}: {what}", kernel.series);
         targets.push((
@@ -59,11 +62,7 @@ pub fn run(args: &Args) -> Result<()> {
         ],
         rows,
     );
-    report::targets(
-        targets
-            .iter()
-            .map(|(what, figure, bound)| (what.as_str(), *figure, *bound)),
-    );
+    report::targets(targets);
     Ok(())
 }
 

@@ -7,6 +7,7 @@ use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 use pagepress_protocol::PAGE_SIZE;
 use pagepress_tests::client::{self, Op, Options, Queue};
+use pagepress_tests::daemon::Daemon;
 
 /// Requests in flight while storing and loading.
 pub const DEPTH: usize = 32;
@@ -47,15 +48,20 @@ impl<'a> Client<'a> {
 
     /// Writes every page, in the order of their slots, as swap allocates them.
     pub fn store(&mut self) -> Result<Duration> {
+        self.store_slots(&(0..self.pages.len()).collect::<Vec<_>>())
+    }
+
+    pub fn store_slots(&mut self, slots: &[usize]) -> Result<Duration> {
         let pages = self.pages;
-        let prepare = |slot: usize, buffer: &mut [u8]| {
+        let prepare = |request: usize, buffer: &mut [u8]| {
+            let slot = slots[request];
             buffer.copy_from_slice(&pages[slot]);
             Op::Write {
                 offset: offset(slot),
                 len: PAGE_SIZE,
             }
         };
-        self.pipeline(prepare, |_, _| ())
+        self.pipeline(slots.len(), prepare, |_, _| ())
     }
 
     /// Reads every page in random order, and checks them once the clock has stopped.
@@ -64,6 +70,7 @@ impl<'a> Client<'a> {
         // Not zeroes, which the kernel would hand out only when the clock runs.
         let mut copies = vec![[0xEE; PAGE_SIZE]; slots.len()];
         let time = self.pipeline(
+            slots.len(),
             |request, _| read(slots[request]),
             |request, buffer| copies[request].copy_from_slice(buffer),
         )?;
@@ -75,8 +82,23 @@ impl<'a> Client<'a> {
 
     /// Reads `count` random pages, one at a time, and gives the microseconds that each took.
     pub fn faults(&mut self, seed: u64, count: usize) -> Result<Vec<f64>> {
-        let mut micros = Vec::with_capacity(count);
-        for &slot in self.shuffled(seed).iter().cycle().take(count) {
+        self.faults_on(self.shuffled(seed).into_iter().cycle().take(count))
+    }
+
+    /// The microseconds that each of `count` requests takes which have nothing to do.
+    pub fn flushes(&mut self, count: usize) -> Result<Vec<f64>> {
+        let time = |_| {
+            let start = Instant::now();
+            self.queue
+                .flush()
+                .map(|()| start.elapsed().as_secs_f64() * 1e6)
+        };
+        (0..count).map(time).collect()
+    }
+
+    pub fn faults_on(&mut self, slots: impl Iterator<Item = usize>) -> Result<Vec<f64>> {
+        let mut micros = Vec::with_capacity(slots.size_hint().0);
+        for slot in slots {
             let start = Instant::now();
             self.queue.submit(0, read(slot));
             self.queue.complete(1)?;
@@ -94,20 +116,29 @@ impl<'a> Client<'a> {
             .try_for_each(|start| self.queue.discard(start, CLUSTER_BYTES.min(end - start)))
     }
 
+    pub fn discard_slots(&mut self, slots: &[usize]) -> Result<Duration> {
+        let discard = |request: usize, _: &mut [u8]| Op::Discard {
+            offset: offset(slots[request]),
+            len: PAGE_SIZE as u64,
+        };
+        self.pipeline(slots.len(), discard, |_, _| ())
+    }
+
     fn shuffled(&self, seed: u64) -> Vec<usize> {
         let mut slots: Vec<_> = (0..self.pages.len()).collect();
         Rng::with_seed(seed).shuffle(&mut slots);
         slots
     }
 
-    /// Times one request for each page, refilling the queue as they finish.
+    /// Times `count` requests, refilling the queue as they finish.
     /// Both closures get the request's number and its buffer.
     fn pipeline(
         &mut self,
+        count: usize,
         mut prepare: impl FnMut(usize, &mut [u8]) -> Op,
         mut finish: impl FnMut(usize, &[u8]),
     ) -> Result<Duration> {
-        let mut requests = 0..self.pages.len();
+        let mut requests = 0..count;
         let mut unfinished = requests.len();
         let mut request_in = [0; DEPTH];
         let mut free: Vec<_> = (0..DEPTH).collect();
@@ -126,6 +157,19 @@ impl<'a> Client<'a> {
         }
         Ok(start.elapsed())
     }
+}
+
+/// Waits until every page in the pool has been recompressed; returns how long that took.
+pub fn until_packed(daemon: &Daemon) -> Result<Duration> {
+    let start = Instant::now();
+    while daemon.metrics()?.get("pagepress_unpacked_pages") > 0.0 {
+        ensure!(
+            start.elapsed() < Duration::from_secs(600),
+            "packing does not end"
+        );
+        std::thread::sleep(Duration::from_millis(100));
+    }
+    Ok(start.elapsed())
 }
 
 fn offset(slot: usize) -> u64 {

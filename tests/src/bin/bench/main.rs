@@ -1,6 +1,9 @@
 //! The benchmarks. Each section prints Markdown; progress goes to stderr.
 
+mod chart;
+mod codecs;
 mod crashes;
+mod density;
 mod driver;
 mod idle;
 mod loads;
@@ -9,6 +12,8 @@ mod peer;
 mod report;
 mod speed;
 mod stats;
+mod strain;
+mod zram;
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum, value_parser};
@@ -19,6 +24,18 @@ use pagepress_tests::daemon::Daemon;
 enum Section {
     /// Fault latency and throughput, against qemu-storage-daemon on tmpfs
     Speed,
+    /// Pages held for each byte of RAM, against zram
+    Density,
+    /// Each codec, beside its reference library
+    Codecs,
+    /// What storing equal pages once would save
+    Duplicates,
+    /// Faults while cleaning, packing and spilling are busy
+    Busy,
+    /// Metadata and dead space after long random overwriting
+    Churn,
+    /// Ten times the data
+    Scale,
     /// Host RAM under a small cap, after a discard, and for an empty device
     Memory,
     /// CPU use with a client that is connected and quiet
@@ -51,6 +68,9 @@ struct Args {
     /// Leave qemu-storage-daemon out
     #[arg(long)]
     no_peer: bool,
+    /// Draw the density figures as SVG, in this file
+    #[arg(long, value_name = "FILE")]
+    chart: Option<std::path::PathBuf>,
     /// More flags for `pagepress serve`
     #[arg(last = true, value_name = "FLAG")]
     flags: Vec<String>,
@@ -68,10 +88,10 @@ impl Args {
             .any(|given| given.split('=').next() == Some(flag))
     }
 
-    /// Starts pagepress with the user's flags and, unless among them, `flag`.
-    fn daemon(&self, flag: &str, value: &str) -> Result<Daemon> {
+    /// Starts pagepress with the user's flags and, unless among them, `settings`.
+    fn daemon(&self, settings: &[(&str, &str)]) -> Result<Daemon> {
         let mut flags: Vec<_> = self.flags.iter().map(String::as_str).collect();
-        if !self.sets(flag) {
+        for &(flag, value) in settings.iter().filter(|setting| !self.sets(setting.0)) {
             flags.extend([flag, value]);
         }
         Daemon::spawn(&flags)
@@ -79,7 +99,7 @@ impl Args {
 
     /// Starts pagepress with a pool that holds the corpus even uncompressed.
     fn roomy_daemon(&self) -> Result<Daemon> {
-        self.daemon("--pool-max", &format!("{}M", 1024 + u32::from(self.mib)))
+        self.daemon(&[("--pool-max", &format!("{}M", 1024 + u32::from(self.mib)))])
     }
 }
 
@@ -96,6 +116,12 @@ fn main() -> Result<()> {
     for section in sections {
         match section {
             Section::Speed => speed::run(&args)?,
+            Section::Density => density::run(&args)?,
+            Section::Codecs => codecs::run()?,
+            Section::Duplicates => codecs::duplicates()?,
+            Section::Busy => strain::busy(&args)?,
+            Section::Churn => strain::churn(&args)?,
+            Section::Scale => strain::scale(&args)?,
             Section::Memory => memory::run(&args)?,
             Section::Idle => idle::run(&args)?,
             Section::Driver => driver::run(&args)?,

@@ -23,7 +23,7 @@ pub fn run(args: &Args) -> Result<()> {
     );
     report::section("Memory", &method);
 
-    let daemon = args.daemon("--pool-max", "16M")?;
+    let daemon = args.daemon(&[("--pool-max", "16M")])?;
     let before = daemon.ram_bytes()?;
     let growth = |bytes: u64| bytes.saturating_sub(before) as f64 / MIB;
     let mut client = Client::connect(&daemon.socket, Wait::Sleep, &corpus)?;
@@ -77,7 +77,7 @@ fn peak_during(daemon: &Daemon, work: impl FnOnce() -> Result<()> + Send) -> Res
 }
 
 fn empty_tebibyte(args: &Args) -> Result<u64> {
-    let daemon = args.daemon("--size", "1T")?;
+    let daemon = args.daemon(&[("--size", "1T")])?;
     let _driver = Client::connect(&daemon.socket, Wait::Sleep, &[])?;
     // The threads that a connection starts may still be setting up.
     sleep(Duration::from_secs(1));

@@ -36,6 +36,11 @@ pub fn section(title: &str, method: &str) {
     println!("\n## {title}\n\n{method}");
 }
 
+pub fn row(name: &str, figures: &[f64], decimals: usize) -> Vec<String> {
+    let figures = figures.iter().map(|figure| format!("{figure:.decimals$}"));
+    std::iter::once(name.to_owned()).chain(figures).collect()
+}
+
 /// The first column is set left and the others right.
 pub fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) {
     println!("\n| {} |", header.join(" | "));
@@ -50,7 +55,6 @@ pub enum Bound {
     Under(f64),
     AtMost(f64),
     AtLeast(f64),
-    Over(f64),
 }
 
 impl Bound {
@@ -59,7 +63,6 @@ impl Bound {
             Self::Under(limit) => figure < limit,
             Self::AtMost(limit) => figure <= limit,
             Self::AtLeast(limit) => figure >= limit,
-            Self::Over(limit) => figure > limit,
         }
     }
 }
@@ -70,13 +73,12 @@ impl fmt::Display for Bound {
             Self::Under(limit) => write!(f, "< {limit}"),
             Self::AtMost(limit) => write!(f, "≤ {limit}"),
             Self::AtLeast(limit) => write!(f, "≥ {limit}"),
-            Self::Over(limit) => write!(f, "> {limit}"),
         }
     }
 }
 
 /// Prints what was measured, with its unit; the figure; and whether it is within its bound.
-pub fn targets<'a>(targets: impl IntoIterator<Item = (&'a str, f64, Bound)>) {
+pub fn targets(targets: impl IntoIterator<Item = (impl Into<String>, f64, Bound)>) {
     let rows = targets.into_iter().map(|(what, figure, bound)| {
         let result = if bound.admits(figure) {
             "met"
@@ -84,7 +86,7 @@ pub fn targets<'a>(targets: impl IntoIterator<Item = (&'a str, f64, Bound)>) {
             "**missed**"
         };
         vec![
-            what.to_owned(),
+            what.into(),
             format!("{figure:.2}"),
             bound.to_string(),
             result.to_owned(),

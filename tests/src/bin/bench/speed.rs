@@ -7,11 +7,11 @@ use anyhow::{Context, Result, ensure};
 
 use pagepress_tests::daemon;
 
-use crate::Args;
-use crate::loads::{Client, DEPTH, Wait};
+use crate::loads::{Client, DEPTH, Wait, until_packed};
 use crate::peer::{self, Peer, Setting};
 use crate::report::{self, Bound, MIB};
 use crate::stats::{median, quantile};
+use crate::{Args, codecs};
 
 /// What one round measured on one back end: times in µs, rates in MiB/s.
 struct Sample {
@@ -36,13 +36,13 @@ const COLUMNS: [Column; 5] = [
         title: "Median fault, µs",
         of: |sample| sample.fault,
         better: f64::min,
-        target: Some(("Median fault latency ÷ the peer's best", Bound::Under(1.0))),
+        target: Some(("Median fault latency ÷ the peer's best", Bound::AtMost(0.6))),
     },
     Column {
         title: "p99 fault, µs",
         of: |sample| sample.fault_p99,
         better: f64::min,
-        target: None,
+        target: Some(("p99 fault latency ÷ the peer's best", Bound::AtMost(0.8))),
     },
     Column {
         title: "Median fault, polling client, µs",
@@ -54,13 +54,13 @@ const COLUMNS: [Column; 5] = [
         title: "Store, MiB/s",
         of: |sample| sample.store,
         better: f64::max,
-        target: Some(("Store throughput ÷ the peer's best", Bound::Over(1.0))),
+        target: Some(("Store throughput ÷ the peer's best", Bound::AtLeast(1.5))),
     },
     Column {
         title: "Load, MiB/s",
         of: |sample| sample.load,
         better: f64::max,
-        target: Some(("Load throughput ÷ the peer's best", Bound::Over(1.0))),
+        target: Some(("Load throughput ÷ the peer's best", Bound::AtLeast(1.5))),
     },
 ];
 
@@ -84,7 +84,10 @@ pub fn run(args: &Args) -> Result<()> {
         working_settings()?
     };
 
-    let mut ours = Vec::new();
+    let packed = args.daemon(&[("--pool-max", "2G"), ("--recompress-after", "0s")])?;
+    Client::connect(&packed.socket, Wait::Sleep, &corpus)?.store()?;
+    until_packed(&packed)?;
+    let (mut ours, mut floors) = (Vec::new(), [const { Vec::new() }; 4]);
     let mut theirs: Vec<_> = settings
         .into_iter()
         .map(|setting| (setting, Vec::new()))
@@ -92,6 +95,14 @@ pub fn run(args: &Args) -> Result<()> {
     for round in 1..=args.rounds {
         eprintln!("round {round} of {}", args.rounds);
         ours.push(measure_pagepress(args, &corpus, round)?);
+        for (wait, [nothing, fault]) in [Wait::Sleep, Wait::Poll]
+            .into_iter()
+            .zip(floors.as_chunks_mut().0)
+        {
+            let mut client = Client::connect(&packed.socket, wait, &corpus)?;
+            nothing.push(median(&client.flushes(args.faults as usize)?));
+            fault.push(median(&client.faults(round.into(), args.faults as usize)?));
+        }
         for (setting, samples) in &mut theirs {
             let peer = Peer::spawn(*setting)?;
             let sample = measure(args, &peer.socket(), &corpus, round);
@@ -99,6 +110,35 @@ pub fn run(args: &Args) -> Result<()> {
         }
     }
     print(&ours, &theirs);
+
+    let [nothing, packed, polled_nothing, polled_packed] = floors.map(|rounds| median(&rounds));
+    let decode = codecs::bare_decode(corpus.as_chunks().0)?;
+    let rows = [
+        report::row("A request that does nothing", &[nothing, polled_nothing], 1),
+        report::row(
+            "The floor: that, and the bare decode",
+            &[nothing + decode, polled_nothing + decode],
+            1,
+        ),
+        report::row(
+            "A fault on a fresh page",
+            &[COLUMNS[0].median(&ours), COLUMNS[2].median(&ours)],
+            1,
+        ),
+        report::row("A fault on a packed page", &[packed, polled_packed], 1),
+    ];
+    report::table(&["Median, µs", "Sleeping client", "Polling client"], rows);
+    if let Some(best) = theirs
+        .iter()
+        .map(|(_, samples)| COLUMNS[0].median(samples))
+        .reduce(f64::min)
+    {
+        report::targets([(
+            "Median fault on a packed page ÷ the peer's best",
+            packed / best,
+            Bound::AtMost(1.0),
+        )]);
+    }
     Ok(())
 }
 

@@ -1,0 +1,118 @@
+//! The dictionaries that packed records refer to.
+//!
+//! The `dictionaries` file has a cell of 128 KiB for each: its length (4), its CRC-32
+//! (4), and its bytes. A dictionary is stored before any record uses it, and removed
+//! once no entry names it. A running daemon decodes from a copy of its own.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::Arc;
+
+use super::error::Error;
+use super::label::read_up_to;
+use super::mapping::punch_hole;
+use super::stats::Usage;
+use super::sync::RwLock;
+use crate::codec::dense::{DICTIONARY_SIZE, Dictionary};
+
+const CELL: u64 = 128 << 10;
+
+/// What an entry says of how its record was packed.
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub struct Packing(pub u8);
+
+impl Packing {
+    /// As it came in.
+    pub const NONE: Self = Self(0);
+    /// Packed without a dictionary. The higher numbers each name one.
+    pub const PLAIN: Self = Self(1);
+    pub const COUNT: usize = 16;
+
+    pub fn dictionaries() -> impl Iterator<Item = Self> {
+        (Self::PLAIN.0 + 1..Self::COUNT as u8).map(Self)
+    }
+
+    fn offset(self) -> u64 {
+        u64::from(self.0 - Self::PLAIN.0 - 1) * CELL
+    }
+}
+
+pub struct Dictionaries {
+    file: File,
+    /// Changed only by the packer, and held for writing only to swap a pointer.
+    cells: [RwLock<Option<Arc<Dictionary>>>; Packing::COUNT],
+}
+
+impl Dictionaries {
+    /// Loads those in use, and removes the rest. One that is damaged stays out, and
+    /// its records then give errors.
+    pub fn open(file: File, usage: &Usage) -> io::Result<Self> {
+        let all = Self {
+            file,
+            cells: Default::default(),
+        };
+        for packing in Packing::dictionaries() {
+            if usage.packed_with(packing) == 0 {
+                all.remove(packing)?;
+                continue;
+            }
+            let mut header = [[0; 4]; 2];
+            read_up_to(&all.file, header.as_flattened_mut(), packing.offset())?;
+            let [len, checksum] = header.map(u32::from_le_bytes);
+            let mut bytes = vec![0; DICTIONARY_SIZE.min(len as usize)];
+            read_up_to(&all.file, &mut bytes, packing.offset() + 8)?;
+            if len > 0 && crc32fast::hash(&bytes) == checksum {
+                *all.cell(packing).write() = Dictionary::new(bytes).map(Arc::new);
+            }
+        }
+        Ok(all)
+    }
+
+    fn cell(&self, packing: Packing) -> &RwLock<Option<Arc<Dictionary>>> {
+        &self.cells[usize::from(packing.0)]
+    }
+
+    fn get(&self, packing: Packing) -> Option<Arc<Dictionary>> {
+        self.cell(packing).read().clone()
+    }
+
+    /// The dictionary that `packing` names, if it names one.
+    pub fn get_if_any(&self, packing: Packing) -> Result<Option<Arc<Dictionary>>, Error> {
+        (packing > Packing::PLAIN)
+            .then(|| self.get(packing).ok_or(Error::Damaged))
+            .transpose()
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = (Packing, Arc<Dictionary>)> {
+        Packing::dictionaries().filter_map(|packing| Some((packing, self.get(packing)?)))
+    }
+
+    /// `packing` must be one that no entry names.
+    pub fn insert(&self, packing: Packing, dictionary: Arc<Dictionary>) -> io::Result<()> {
+        let bytes = dictionary.bytes();
+        let header = [bytes.len() as u32, crc32fast::hash(bytes)].map(u32::to_le_bytes);
+        if let Err(error) = self
+            .file
+            .write_all_at(&[header.as_flattened(), bytes].concat(), packing.offset())
+        {
+            return self.remove(packing).and(Err(error));
+        }
+        *self.cell(packing).write() = Some(dictionary);
+        Ok(())
+    }
+
+    pub fn remove(&self, packing: Packing) -> io::Result<()> {
+        let _freed_after_unlocking = self.cell(packing).write().take();
+        punch_hole(&self.file, packing.offset(), CELL)
+    }
+
+    /// The RAM behind the file and the copies.
+    pub fn allocated(&self) -> u64 {
+        let copies: usize = self
+            .all()
+            .map(|(_, dictionary)| dictionary.footprint())
+            .sum();
+        self.file.metadata().map_or(0, |meta| meta.blocks() * 512) + copies as u64
+    }
+}

@@ -1,0 +1,55 @@
+//! Keeping background work from taking CPU time and RAM that the guest could use.
+
+/// A scheduling class. A thread cannot leave the idle one without privilege.
+#[derive(Clone, Copy)]
+pub enum Priority {
+    /// A fair share of the CPU, but waking does not push another thread off it.
+    Batch,
+    /// Only what no other thread wants.
+    Idle,
+}
+
+/// Puts the calling thread in that class, where the kernel allows it.
+pub fn lower(priority: Priority) {
+    let policy = match priority {
+        Priority::Batch => libc::SCHED_BATCH,
+        Priority::Idle => libc::SCHED_IDLE,
+    };
+    let parameters = [0 as libc::c_int];
+    // SAFETY: the kernel only reads its one-field `sched_param`, which this is.
+    unsafe { libc::syscall(libc::SYS_sched_setscheduler, 0, policy, parameters.as_ptr()) };
+}
+
+/// Runs `work` on a thread of its own and waits for it. `None` if none can be started.
+pub fn run<T: Send>(priority: Priority, work: impl FnOnce() -> T + Send) -> Option<T> {
+    #[cfg(test)]
+    if super::races::is_scheduled() {
+        return Some(work());
+    }
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new()
+            .name("press".to_owned())
+            .spawn_scoped(scope, || {
+                lower(priority);
+                work()
+            });
+        thread.ok()?.join().ok()
+    })
+}
+
+/// glibc otherwise learns to keep large freed buffers for itself.
+pub fn keep_no_large_buffers() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: this only sets a threshold in the allocator.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 64 << 10);
+    }
+}
+
+pub fn return_freed_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: this only gives back memory that is free.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

@@ -1,0 +1,253 @@
+//! The thread that recompresses pages once they are old, or the pool is nearly full.
+//!
+//! It claims a zone, has a helper thread compress the records at low priority, and
+//! publishes the results itself. So no lock that a fault needs is ever held by a
+//! thread that the scheduler may leave waiting.
+
+use std::sync::atomic::Ordering::Acquire;
+use std::time::{Duration, Instant};
+
+use super::dictionaries::Packing;
+use super::entry::{Entry, Extent};
+use super::frugal::{self, Priority};
+use super::pool::{Appender, Claim, NoRoom, Stream, ZoneView};
+use super::repack::Repacker;
+use super::shared::Shared;
+use super::survey::Survivor;
+use super::trainer::Trainer;
+use super::units::Birth;
+use crate::codec::dense::group_len;
+
+const TICK: Duration = Duration::from_secs(1);
+/// Near the cap, the CPU allowance is this many times as large, up to a whole core.
+const HURRY: f64 = 4.0;
+
+/// What some neighbouring records become.
+struct Packed {
+    sources: Vec<Survivor>,
+    /// `None` leaves the one source as it is.
+    record: Option<Vec<u8>>,
+}
+
+pub struct Packer<'a> {
+    store: &'a Shared,
+    pub trainer: Trainer,
+    repacker: Option<Repacker>,
+    /// Zones to pack, the oldest last.
+    queue: Vec<ZoneView>,
+    /// The store's count of wipes, as of the current dictionary.
+    wipes: u64,
+    worked_at: Instant,
+}
+
+impl<'a> Packer<'a> {
+    pub fn new(store: &'a Shared) -> Self {
+        let wipes = store.wipes.get();
+        Self {
+            store,
+            trainer: Trainer::default(),
+            repacker: None,
+            queue: Vec::new(),
+            wipes,
+            worked_at: Instant::now(),
+        }
+    }
+
+    pub fn run(mut self) {
+        let store = self.store;
+        while !store.closing.load(Acquire) {
+            let began = Instant::now();
+            if self.step() {
+                self.worked_at = Instant::now();
+                self.rest(self.worked_at - began);
+                continue;
+            }
+            self.trainer.collect(store);
+            if self.worked_at.elapsed() >= TICK && self.repacker.take().is_some() {
+                frugal::return_freed_memory();
+            }
+            store.packer.wait(TICK);
+        }
+    }
+
+    /// Sleeps long enough to keep within the allowance after `worked`.
+    fn rest(&self, worked: Duration) {
+        while !self.store.closing.load(Acquire) {
+            let share = self.store.recompression.cpu
+                * if self.store.pool.is_near_cap() {
+                    HURRY
+                } else {
+                    1.0
+                };
+            // Time spent waiting for a core is not work, and is never this long.
+            let due = worked.min(TICK).mul_f64((1.0 / share - 1.0).max(0.0));
+            match due.checked_sub(self.worked_at.elapsed()) {
+                Some(left) if !left.is_zero() => self.store.packer.wait(left),
+                _ => break,
+            }
+        }
+    }
+
+    /// Packs one zone, or reviews the dictionary. Returns whether it did either.
+    fn step(&mut self) -> bool {
+        let store = self.store;
+        let (Some(after), waiting @ 1..) = (
+            self.store.recompression.after,
+            store.table.usage().unpacked_pages(),
+        ) else {
+            return false;
+        };
+        // Packing comes before spilling, whatever the pages' age.
+        let (after, priority) = if store.pool.is_near_cap() {
+            (Duration::ZERO, Priority::Batch)
+        } else {
+            (after, Priority::Idle)
+        };
+        let now = Birth::now();
+        // An open zone is left to fill, unless it has been open for a while.
+        let is_due = |zone: &ZoneView| {
+            !zone.packed
+                && zone.birth.age(now) >= after + if zone.open { TICK } else { Duration::ZERO }
+        };
+        if self.queue.is_empty() {
+            self.queue = store.pool.views().filter(is_due).collect();
+            self.queue
+                .sort_unstable_by_key(|zone| std::cmp::Reverse(zone.birth));
+        }
+        if self.queue.is_empty() {
+            self.queue = Vec::new();
+            return false;
+        }
+        let mut repacker = self.repacker.take().unwrap_or_default();
+        let worked = if self.trainer.wants_review(waiting) {
+            // Training has needs of its own.
+            repacker = Repacker::default();
+            let unpacked: Vec<_> = store.pool.views().filter(|zone| !zone.packed).collect();
+            let pages = Trainer::sample(store, &unpacked, &mut repacker);
+            let verdict = frugal::run(priority, || self.trainer.judge(store, pages, waiting));
+            verdict
+                .map(|verdict| self.trainer.apply(store, verdict))
+                .is_some()
+        } else {
+            let claim = std::iter::from_fn(|| self.queue.pop())
+                .find_map(|zone| store.pool.claim(zone.id, is_due));
+            claim.is_some_and(|claim| self.pack_zone(claim, priority, &mut repacker).is_ok())
+        };
+        self.repacker = Some(repacker);
+        worked
+    }
+
+    pub fn pack_zone(
+        &mut self,
+        mut claim: Claim<'_>,
+        priority: Priority,
+        repacker: &mut Repacker,
+    ) -> Result<(), NoRoom> {
+        let store = self.store;
+        let survivors = store.survey(&mut claim);
+        // One tenant's dictionary must never meet the next one's pages.
+        if std::mem::replace(&mut self.wipes, store.wipes.get()) != self.wipes {
+            self.trainer = Trainer::default();
+            self.trainer.collect(store);
+        }
+        let packing = self.trainer.current;
+        let packed = frugal::run(priority, || {
+            plan(store, &claim, &survivors, packing, repacker)
+        })
+        .ok_or(NoRoom)?;
+        self.trainer.note_packed(survivors.len() as u64);
+        publish(store, claim, &packed, packing)
+    }
+}
+
+/// Packs the survivors in groups. It takes no lock that a writer waits for.
+fn plan(
+    store: &Shared,
+    claim: &Claim<'_>,
+    mut survivors: &[Survivor],
+    packing: Packing,
+    repacker: &mut Repacker,
+) -> Vec<Packed> {
+    let mut all = Vec::new();
+    while !survivors.is_empty() {
+        let fresh = survivors
+            .iter()
+            .take_while(|survivor| survivor.extent.pages == 1);
+        let (group, rest) =
+            survivors.split_at(group_len(fresh.map(|survivor| survivor.extent.len())));
+        let sources: Vec<_> = group
+            .iter()
+            .map(|survivor| (*survivor, survivor.bytes(claim)))
+            .collect();
+        let before: usize = group.iter().map(|survivor| survivor.extent.len()).sum();
+        match repacker
+            .pack(store, &sources, packing)
+            .filter(|record| record.len() < before - before / 32)
+        {
+            Some(record) => all.push(Packed {
+                sources: group.to_vec(),
+                record: Some(record.to_vec()),
+            }),
+            None => all.extend(group.iter().map(|&survivor| Packed {
+                sources: vec![survivor],
+                record: None,
+            })),
+        }
+        survivors = rest;
+    }
+    all
+}
+
+fn publish(
+    store: &Shared,
+    claim: Claim<'_>,
+    all: &[Packed],
+    packing: Packing,
+) -> Result<(), NoRoom> {
+    // What stays incompressible stays in its zone, which is then still the first to spill.
+    let stays =
+        claim.view.stream == Stream::Raw && all.iter().any(|packed| packed.record.is_none());
+    let who = if stays {
+        Appender::Filler
+    } else {
+        Appender::Mover
+    };
+    let _one_at_a_time = store.moving.lock();
+    for Packed { sources, record } in all {
+        let first = &sources[0];
+        let (record, shape) = match record {
+            Some(record) => (
+                &record[..],
+                (sources.iter().map(Survivor::pages).sum(), packing),
+            ),
+            None if stays => {
+                let in_place = Extent {
+                    packing: first.extent.packing.max(Packing::PLAIN),
+                    ..first.extent
+                };
+                store
+                    .pool
+                    .ledger
+                    .add(in_place.zone(), in_place.share() * u32::from(first.pages()));
+                store.adopt_copy(first, Entry::Pool(in_place));
+                continue;
+            }
+            None => (
+                first.bytes(&claim),
+                (first.extent.pages, first.extent.packing.max(Packing::PLAIN)),
+            ),
+        };
+        let copy = store
+            .pool
+            .append(record, shape, (Stream::Packed, claim.view.birth), who)?;
+        let adopted: usize = sources
+            .iter()
+            .map(|source| store.adopt_copy(source, Entry::Pool(copy.extent)))
+            .sum();
+        (adopted..shape.0.into()).for_each(|_| store.retire(Entry::Pool(copy.extent)));
+        store.activity.packed_pages.add(adopted as u64);
+    }
+    claim.mark_packed();
+    drop(claim);
+    Ok(())
+}
