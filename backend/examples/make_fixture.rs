@@ -10,7 +10,9 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use pagepress::codec::{self, Codec, PAGE_SIZE, Page};
-use pagepress::store::{ByteCount, MIN_TIER_SIZE, Options, Recompression, Scratch, Slot, SpillOptions, Store};
+use pagepress::store::{
+    ByteCount, MIN_TIER_SIZE, Options, Recompression, Scratch, Slot, SpillOptions, Store,
+};
 
 const SLOTS: u32 = 8192;
 /// Slots for pages that only set the store to work.
@@ -26,7 +28,10 @@ fn page(slot: u32) -> Page {
         0 => page.fill(slot as u8 | 1),
         1 => codec::fill(&mut page, rng.u64(..)),
         2 if slot % 5 == 0 => rng.fill(&mut page),
-        2..=4 => page.as_chunks_mut().0.fill_with(|| (0x7f12_3456_0000 + 64 * rng.u64(..4)).to_le_bytes()),
+        2..=4 => page
+            .as_chunks_mut()
+            .0
+            .fill_with(|| (0x7f12_3456_0000 + 64 * rng.u64(..4)).to_le_bytes()),
         // Phrases that recur across pages, and so suit a dictionary.
         _ => {
             for phrase in page.as_chunks_mut::<256>().0 {
@@ -38,17 +43,27 @@ fn page(slot: u32) -> Page {
 }
 
 fn write(store: &Store, slot: u32, page: &Page) {
-    while store.write(Slot(slot), page, &mut Scratch::default()).is_err() {
+    while store
+        .write(Slot(slot), page, &mut Scratch::default())
+        .is_err()
+    {
         store.wait_for_room(drop);
         sleep(Duration::from_millis(10));
     }
 }
 
 fn main() -> Result<(), Box<dyn Error>> {
-    let out = PathBuf::from(std::env::args_os().nth(1).ok_or("usage: make_fixture FOLDER")?);
+    let out = PathBuf::from(
+        std::env::args_os()
+            .nth(1)
+            .ok_or("usage: make_fixture FOLDER")?,
+    );
     let dir = tempfile::TempDir::with_prefix_in("pagepress-", "/dev/shm")?;
     let (state, spill) = (dir.path().join("state"), dir.path().join("spill"));
-    let open = |codec: Codec, pool_max: ByteCount, after: Option<Duration>| -> Result<Store, Box<dyn Error>> {
+    let open = |codec: Codec,
+                pool_max: ByteCount,
+                after: Option<Duration>|
+     -> Result<Store, Box<dyn Error>> {
         let mut store = Store::open(&Options {
             capacity: Some(ByteCount::of_pages(SLOTS.into())),
             codec: codec.into(),
@@ -82,22 +97,33 @@ fn main() -> Result<(), Box<dyn Error>> {
         for codec in Codec::ALL {
             keep(&open(codec, ROOMY, None)?);
         }
-        let store = open(Codec::Lz4, if to_spill { MIN_TIER_SIZE } else { ROOMY }, None)?;
+        let store = open(
+            Codec::Lz4,
+            if to_spill { MIN_TIER_SIZE } else { ROOMY },
+            None,
+        )?;
         let mut filler = [0; PAGE_SIZE];
         Rng::with_seed(0).fill(&mut filler[..3000]);
-        FILLER.take(if to_spill { 1000 } else { 0 }).for_each(|slot| write(&store, slot, &filler));
+        FILLER
+            .take(if to_spill { 1000 } else { 0 })
+            .for_each(|slot| write(&store, slot, &filler));
         store.free(FILLER);
         sleep(SETTLE);
         println!("{:?}", store.stats());
     }
 
     fs::create_dir_all(out.join("state"))?;
-    let pack = |bytes: &[u8], path: &Path| zstd::stream::copy_encode(bytes, File::create_new(path.with_extension("zst"))?, 12);
+    let pack = |bytes: &[u8], path: &Path| {
+        zstd::stream::copy_encode(bytes, File::create_new(path.with_extension("zst"))?, 12)
+    };
     pack(pages.as_flattened(), &out.join("pages"))?;
     pack(&fs::read(spill)?, &out.join("spill"))?;
     for file in fs::read_dir(state)? {
         let file = file?;
-        pack(&fs::read(file.path())?, &out.join("state").join(file.file_name()))?;
+        pack(
+            &fs::read(file.path())?,
+            &out.join("state").join(file.file_name()),
+        )?;
     }
     Ok(())
 }

@@ -13,7 +13,9 @@ const MAX_STAGES: usize = 4;
 const MAX_COMPRESSED: usize = PAGE_SIZE - 128;
 const BUCKET: usize = 256;
 /// One page in this many goes through every stage, to keep the gains current.
-const PROBE_EVERY: u32 = 32;
+const PROBE_EVERY: u32 = 64;
+/// Neighbours are alike: after a later stage wins well, this many pages start there.
+const STREAK: u8 = 7;
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub struct Cascade([Option<Codec>; MAX_STAGES]);
@@ -72,18 +74,20 @@ impl fmt::Display for Cascade {
 /// One thread's way through a cascade.
 pub struct Chooser {
     /// The bytes that each stage has lately saved, by the length before it.
-    gains: [[u16; PAGE_SIZE / BUCKET + 1]; MAX_STAGES],
+    gains: [[usize; PAGE_SIZE / BUCKET + 1]; MAX_STAGES],
     pages: u32,
+    /// The stage to start at, and for how many more pages.
+    streak: (usize, u8),
     trial: Output,
 }
 
 impl Default for Chooser {
     fn default() -> Self {
-        // Until a stage has been measured, it is worth a try.
-        let hopeful = std::array::from_fn(|bucket| ((bucket + 1) * BUCKET / 2) as u16);
         Self {
-            gains: [hopeful; MAX_STAGES],
+            // Until a stage has been measured, it is worth a try.
+            gains: [std::array::from_fn(|bucket| (bucket + 1) * BUCKET / 2); MAX_STAGES],
             pages: 0,
+            streak: (0, 0),
             trial: [0; size_of::<Output>()],
         }
     }
@@ -105,25 +109,32 @@ impl Chooser {
         let hopeless =
             looks_random(page) && coder.encode(Codec::Lz4, page, out).filter(useful).is_none();
         self.pages = self.pages.wrapping_add(1);
-        for (codec, gains) in cascade
+        let is_probe = self.pages.is_multiple_of(PROBE_EVERY);
+        let start = if self.streak.1 > 0 && !is_probe {
+            self.streak.0
+        } else {
+            0
+        };
+        self.streak.1 = self.streak.1.saturating_sub(1);
+        let stages = cascade
             .0
             .into_iter()
             .flatten()
             .zip(&mut self.gains)
-            .filter(|_| !hopeless)
-        {
-            let gain = &mut gains[len / BUCKET];
+            .enumerate();
+        for (stage, (codec, gains)) in stages.skip(start).filter(|_| !hopeless) {
             if best == Codec::Raw {
                 if let Some(first) = coder.encode(codec, page, out).filter(useful) {
                     (best, len) = (codec, first);
                 }
-            } else if usize::from(*gain) * worth(codec) >= len
-                || self.pages.is_multiple_of(PROBE_EVERY)
-            {
+            } else if is_probe || is_worthwhile(codec, gains[len / BUCKET], len) {
                 let trial = coder
                     .encode(codec, page, &mut self.trial)
                     .map_or(len, |trial| trial.min(len));
-                *gain = (7 * *gain + (len - trial) as u16) / 8;
+                gains[len / BUCKET] = (7 * gains[len / BUCKET] + len - trial) / 8;
+                if is_worthwhile(codec, len - trial, len) {
+                    self.streak = (stage, STREAK);
+                }
                 if trial < len {
                     out[..trial].copy_from_slice(&self.trial[..trial]);
                     (best, len) = (codec, trial);
@@ -137,12 +148,13 @@ impl Chooser {
     }
 }
 
-/// A codec is worth its time if it saves one part in this many.
-fn worth(codec: Codec) -> usize {
-    match codec {
-        Codec::Zstd | Codec::Lzo => 3,
-        _ => 5,
-    }
+/// Whether saving `gain` of `len` bytes is worth that codec's time.
+fn is_worthwhile(codec: Codec, gain: usize, len: usize) -> bool {
+    gain * if matches!(codec, Codec::Zstd | Codec::Lzo) {
+        3
+    } else {
+        5
+    } >= len
 }
 
 /// Of 64 random bytes about 57 differ; of text or pointers, half as many.

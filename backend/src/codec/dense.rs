@@ -13,6 +13,8 @@ pub const MAX_GROUP: usize = 4;
 pub const DICTIONARY_SIZE: usize = 112 << 10;
 /// Enough pages to train on and to judge by.
 pub const SAMPLE_PAGES: usize = 768;
+/// What a group may come to under the fast codec.
+const GROUP_BYTES: usize = 3072;
 /// Level 9 takes twice as long for 1% less; level 5 is 5% worse.
 const LEVEL: i32 = 6;
 
@@ -26,7 +28,7 @@ pub fn group_len(fast_lens: impl Iterator<Item = usize>) -> usize {
         Some(*total)
     });
     totals
-        .take_while(|&total| total <= PAGE_SIZE)
+        .take_while(|&total| total <= GROUP_BYTES)
         .count()
         .max(1)
 }

@@ -72,16 +72,29 @@ impl Lane {
 
     /// Does a bounded amount of work; returns whether there was any.
     pub fn turn(&mut self, bench: &mut Workbench) -> bool {
-        let mut budget = TURN;
-        let mut completed = false;
-        if !self.tasks.is_empty() {
-            let memory = self.ring.memory();
-            for index in 0..self.tasks.len() {
-                self.advance(index, &mut budget, &memory, bench);
-            }
-            completed = self.complete(&memory, bench);
+        let taken = self.take_requests(bench);
+        if self.tasks.is_empty() {
+            return false;
         }
-        while budget > 0 && self.has_room() {
+        let memory = self.ring.memory();
+        let (mut budget, mut index, mut completed) = (TURN, 0, 0);
+        while index < self.tasks.len() {
+            self.advance(index, &mut budget, &memory, bench);
+            let finished = self.complete(&memory, bench);
+            index = (index + 1).saturating_sub(finished);
+            completed += finished;
+        }
+        if completed > 0 {
+            self.ring.notify(&memory);
+        }
+        taken + completed > 0 || budget < TURN
+    }
+
+    /// Takes a turn's worth at once, so that the records of the later ones can be on
+    /// their way to the cache while the first are served. Returns how many.
+    fn take_requests(&mut self, bench: &Workbench) -> usize {
+        let mut taken = 0;
+        while taken < TURN && self.has_room() {
             let chain = match self.ring.pop() {
                 Ok(Some(chain)) => chain,
                 Ok(None) => break,
@@ -96,24 +109,20 @@ impl Lane {
             }
             bench.traffic.requests[self.queue].add(1);
             self.newest.0 += 1;
-            let memory = self.ring.memory();
             let mut task = self.spare.pop().unwrap_or_default();
             task.begin(
                 (self.queue, self.newest, chain.head_index()),
                 chain,
-                &memory,
+                &self.ring.memory(),
                 bench,
             );
+            if taken > 0 {
+                task.prefetch(bench);
+            }
             self.tasks.push_back(task);
-            let before = budget;
-            self.advance(self.tasks.len() - 1, &mut budget, &memory, bench);
-            budget = budget.min(before - 1);
-            completed |= self.complete(&memory, bench);
+            taken += 1;
         }
-        if completed {
-            self.ring.notify(&self.ring.memory());
-        }
-        completed || budget < TURN
+        taken
     }
 
     fn has_room(&self) -> bool {
@@ -146,8 +155,8 @@ impl Lane {
         }
     }
 
-    /// Publishes the finished requests at the front.
-    fn complete(&mut self, memory: &GuestMemoryMmap, bench: &Workbench) -> bool {
+    /// Publishes the finished requests at the front; returns how many.
+    fn complete(&mut self, memory: &GuestMemoryMmap, bench: &Workbench) -> usize {
         let finished = self
             .tasks
             .iter()
@@ -165,7 +174,7 @@ impl Lane {
             }
             self.spare.push(task);
         }
-        finished > 0
+        finished
     }
 
     pub fn receive(&mut self, mail: Mail, bench: &Workbench) {

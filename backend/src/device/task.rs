@@ -201,6 +201,12 @@ impl Task {
         written + u32::from(self.chain.write_status(memory, status))
     }
 
+    pub fn prefetch(&self, bench: &Workbench) {
+        if let (Operation::Read { .. }, Some(range)) = (self.operation, self.ranges.last()) {
+            bench.store.prefetch(slot_of(range));
+        }
+    }
+
     /// Does the next page, or run of frees.
     pub fn step(&mut self, memory: &GuestMemoryMmap, bench: &mut Workbench) -> Step {
         let Some(range) = self.ranges.last().cloned() else {

@@ -63,9 +63,10 @@ impl Extent {
         usize::from(self.len)
     }
 
-    /// The bytes that count against each of the record's pages.
+    /// The bytes that count against each of the record's pages. Rounded up, so that a
+    /// record whose pages are all live never looks worth cleaning.
     pub fn share(self) -> u32 {
-        u32::from(self.len / u16::from(self.pages))
+        u32::from(self.len).div_ceil(self.pages.into())
     }
 
     fn bits(self) -> u64 {

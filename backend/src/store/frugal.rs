@@ -1,7 +1,7 @@
 //! Keeping background work from taking CPU time and RAM that the guest could use.
 
 /// A scheduling class. A thread cannot leave the idle one without privilege.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Eq, PartialEq)]
 pub enum Priority {
     /// A fair share of the CPU, but waking does not push another thread off it.
     Batch,

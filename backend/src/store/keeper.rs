@@ -61,6 +61,7 @@ impl<'a> Keeper<'a> {
         let (pool, room) = (&self.store.pool, &self.store.room);
         let waiting = room.waiting();
         let trouble = self.trouble(waiting);
+        let pack_spent = room.pack_spent();
         let quiet = self.is_quiet() && waiting.is_none();
         self.review_squeeze();
 
@@ -104,7 +105,7 @@ impl<'a> Keeper<'a> {
             (Some(last), _) if pool.headroom() > 0 => room.answer(last, Ok(())),
             (_, Some((last, error))) if !cleaned => {
                 room.answer(
-                    last,
+                    last.min(pack_spent),
                     Err(if pool.is_squeezed() {
                         Error::StateFull
                     } else {

@@ -90,6 +90,22 @@ impl Mapping {
         }
     }
 
+    /// Starts bringing a range into the cache. Any range will do: this cannot fault.
+    pub fn prefetch(&self, offset: usize, len: usize) {
+        for line in (offset..offset + len)
+            .step_by(64)
+            .map(|at| self.map.as_ptr().wrapping_add(at))
+        {
+            #[cfg(target_arch = "x86_64")]
+            // SAFETY: every x86-64 has the instruction, and it reads nothing.
+            unsafe {
+                std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(line.cast());
+            }
+            #[cfg(not(target_arch = "x86_64"))]
+            let _ = line;
+        }
+    }
+
     pub fn words(&self, offset: usize, count: usize) -> &[AtomicU64] {
         assert!(offset.is_multiple_of(8));
         // SAFETY: the range is within the mapping, which lives as long as `self`;

@@ -52,6 +52,7 @@ use std::thread::JoinHandle;
 
 pub use self::access::{Fetched, Patch, Scratch};
 pub use self::check::{Findings, check};
+use self::entry::Entry;
 pub use self::entry::Tier;
 pub use self::error::{Error, OpenError};
 use self::fetchers::Fetchers;
@@ -135,6 +136,14 @@ impl Store {
         self.shared.read(slot, page, scratch)
     }
 
+    /// A hint that the page is about to be read.
+    pub fn prefetch(&self, slot: Slot) {
+        let entry = self.shared.table.read(slot).entry;
+        if let Entry::Pool(extent) = entry {
+            self.shared.pool.prefetch(extent);
+        }
+    }
+
     /// Reads a page from any tier, and calls `done` on another thread.
     pub fn fetch(
         &self,
@@ -174,8 +183,7 @@ impl Store {
     /// the reason why it must be refused.
     pub fn wait_for_room(&self, done: impl FnOnce(Result<(), Error>) + Send + 'static) {
         self.shared.room.wait(Box::new(done));
-        self.shared.pool.changed.ring();
-        self.shared.room.spiller.ring();
+        self.ring_all();
     }
 
     /// As [`Tenancy::lost`], without a lock.

@@ -57,11 +57,16 @@ impl<'a> Packer<'a> {
         let store = self.store;
         while !store.closing.load(Acquire) {
             let began = Instant::now();
-            if self.step() {
+            let worked = store.room.watch_packing(|| self.step());
+            if store.room.waiting().is_some() {
+                store.pool.changed.ring();
+            }
+            self.rest(began);
+            if worked {
                 self.worked_at = Instant::now();
-                self.rest(self.worked_at - began);
                 continue;
             }
+            self.forget_if_wiped();
             self.trainer.collect(store);
             if self.worked_at.elapsed() >= TICK && self.repacker.take().is_some() {
                 frugal::return_freed_memory();
@@ -70,8 +75,17 @@ impl<'a> Packer<'a> {
         }
     }
 
-    /// Sleeps long enough to keep within the allowance after `worked`.
-    fn rest(&self, worked: Duration) {
+    /// One tenant's dictionary must never meet the next one's pages.
+    fn forget_if_wiped(&mut self) {
+        if std::mem::replace(&mut self.wipes, self.store.wipes.get()) != self.wipes {
+            self.trainer = Trainer::default();
+            self.trainer.collect(self.store);
+        }
+    }
+
+    /// Sleeps long enough to keep within the allowance, after work since `began`.
+    fn rest(&self, began: Instant) {
+        let (worked, ended) = (began.elapsed(), Instant::now());
         while !self.store.closing.load(Acquire) {
             let share = self.store.recompression.cpu
                 * if self.store.pool.is_near_cap() {
@@ -81,7 +95,7 @@ impl<'a> Packer<'a> {
                 };
             // Time spent waiting for a core is not work, and is never this long.
             let due = worked.min(TICK).mul_f64((1.0 / share - 1.0).max(0.0));
-            match due.checked_sub(self.worked_at.elapsed()) {
+            match due.checked_sub(ended.elapsed()) {
                 Some(left) if !left.is_zero() => self.store.packer.wait(left),
                 _ => break,
             }
@@ -124,7 +138,9 @@ impl<'a> Packer<'a> {
             repacker = Repacker::default();
             let unpacked: Vec<_> = store.pool.views().filter(|zone| !zone.packed).collect();
             let pages = Trainer::sample(store, &unpacked, &mut repacker);
-            let verdict = frugal::run(priority, || self.trainer.judge(store, pages, waiting));
+            let verdict = frugal::run(Priority::Batch, || {
+                self.trainer.judge(store, pages, waiting)
+            });
             verdict
                 .map(|verdict| self.trainer.apply(store, verdict))
                 .is_some()
@@ -145,16 +161,18 @@ impl<'a> Packer<'a> {
     ) -> Result<(), NoRoom> {
         let store = self.store;
         let survivors = store.survey(&mut claim);
-        // One tenant's dictionary must never meet the next one's pages.
-        if std::mem::replace(&mut self.wipes, store.wipes.get()) != self.wipes {
-            self.trainer = Trainer::default();
-            self.trainer.collect(store);
-        }
+        self.forget_if_wiped();
         let packing = self.trainer.current;
-        let packed = frugal::run(priority, || {
-            plan(store, &claim, &survivors, packing, repacker)
-        })
-        .ok_or(NoRoom)?;
+        // A thread that may be left waiting lets go of the zone when that matters.
+        let give_up = || {
+            store.closing.load(Acquire) || (priority == Priority::Idle && store.pool.is_near_cap())
+        };
+        let planned = frugal::run(priority, || {
+            plan(store, (&claim, &survivors), packing, repacker, give_up)
+        });
+        let Some(packed) = planned.ok_or(NoRoom)? else {
+            return Ok(());
+        };
         self.trainer.note_packed(survivors.len() as u64);
         publish(store, claim, &packed, packing)
     }
@@ -163,13 +181,16 @@ impl<'a> Packer<'a> {
 /// Packs the survivors in groups. It takes no lock that a writer waits for.
 fn plan(
     store: &Shared,
-    claim: &Claim<'_>,
-    mut survivors: &[Survivor],
+    (claim, mut survivors): (&Claim<'_>, &[Survivor]),
     packing: Packing,
     repacker: &mut Repacker,
-) -> Vec<Packed> {
+    give_up: impl Fn() -> bool,
+) -> Option<Vec<Packed>> {
     let mut all = Vec::new();
     while !survivors.is_empty() {
+        if give_up() {
+            return None;
+        }
         let fresh = survivors
             .iter()
             .take_while(|survivor| survivor.extent.pages == 1);
@@ -195,7 +216,7 @@ fn plan(
         }
         survivors = rest;
     }
-    all
+    Some(all)
 }
 
 fn publish(
@@ -205,8 +226,9 @@ fn publish(
     packing: Packing,
 ) -> Result<(), NoRoom> {
     // What stays incompressible stays in its zone, which is then still the first to spill.
-    let stays =
-        claim.view.stream == Stream::Raw && all.iter().any(|packed| packed.record.is_none());
+    let stays = claim.view.stream == Stream::Raw && all.iter().any(|packed| packed.record.is_none())
+        // With no room beside it, the zone must be emptied if it is to gain anything.
+        && (store.pool.headroom() > 0 || all.iter().all(|packed| packed.record.is_none()));
     let who = if stays {
         Appender::Filler
     } else {

@@ -355,6 +355,10 @@ impl Pool {
         written.then(|| unsafe { self.map.bytes(extent.address as usize, extent.len()) })
     }
 
+    pub fn prefetch(&self, extent: Extent) {
+        self.map.prefetch(extent.address as usize, extent.len());
+    }
+
     /// The zones in use that nobody has claimed.
     pub fn views(&self) -> impl Iterator<Item = ZoneView> {
         self.ledger.ids().filter_map(|id| self.view(id))

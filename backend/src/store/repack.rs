@@ -71,7 +71,7 @@ impl Repacker {
     }
 
     /// What to write when moving a record: itself, or a new one without its dead
-    /// pages. `None` if it turns out damaged, which its entries then say.
+    /// pages. `None` if it is damaged, which its entries then say, or memory ran out.
     pub fn trim<'a>(
         &'a mut self,
         store: &Shared,
@@ -81,10 +81,10 @@ impl Repacker {
         if survivor.pages() == survivor.extent.pages {
             return Some(bytes);
         }
-        let trimmed = self.pack(store, &[(*survivor, bytes)], survivor.extent.packing);
-        if trimmed.is_none() {
+        let sources = [(*survivor, bytes)];
+        if self.decode(store, &sources).is_none() {
             store.adopt_copy(survivor, Entry::Damaged);
         }
-        trimmed
+        self.pack(store, &sources, survivor.extent.packing)
     }
 }

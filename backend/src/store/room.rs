@@ -1,7 +1,7 @@
 //! Writes that wait for room in the pool.
 //!
-//! A write is refused only after the cleaner and the spiller have both tried, since
-//! it began to wait, and failed; or when the disk has stopped answering.
+//! A write is refused only after the cleaner, the packer and the spiller have all
+//! tried, since it began to wait, and failed; or when the disk has stopped answering.
 
 use std::time::{Duration, Instant};
 
@@ -25,6 +25,10 @@ struct State {
     /// The spiller could not help the waiters up to this one.
     spill_trouble: Option<(Ticket, Error)>,
     spill_busy_since: Option<Instant>,
+    /// The packer could not help the waiters up to this one.
+    pack_spent: Ticket,
+    /// When a write last began to wait while none did.
+    waiting_since: Option<Instant>,
 }
 
 #[derive(Default)]
@@ -36,6 +40,9 @@ pub struct Room {
 impl Room {
     pub fn wait(&self, callback: Callback) {
         let mut state = self.state.lock();
+        if state.waiters.is_empty() {
+            state.waiting_since = Some(Instant::now());
+        }
         state.latest.0 += 1;
         let ticket = state.latest;
         state.waiters.push((ticket, callback));
@@ -71,6 +78,29 @@ impl Room {
         state.spill_busy_since = None;
         state.spill_trouble = outcome.as_ref().err().map(|&error| (ticket, error));
         outcome
+    }
+
+    /// Runs one step of the packer, which returns whether there may be more to do.
+    pub fn watch_packing(&self, step: impl FnOnce() -> bool) -> bool {
+        let ticket = self.state.lock().latest;
+        let worked = step();
+        if !worked {
+            self.state.lock().pack_spent = ticket;
+        }
+        worked
+    }
+
+    /// The last waiter that need not wait for the packer any longer.
+    pub fn pack_spent(&self) -> Ticket {
+        let state = self.state.lock();
+        if state
+            .waiting_since
+            .is_some_and(|since| since.elapsed() > STALL)
+        {
+            state.latest
+        } else {
+            state.pack_spent
+        }
     }
 
     pub fn spill_has_failed(&self) -> bool {

@@ -14,6 +14,8 @@ const INTERVAL: std::ops::RangeInclusive<u64> = 8192..=262_144;
 /// With fewer pages waiting, no dictionary could pay for itself.
 const MIN_WAITING: u64 = 2048;
 const SAMPLED_ZONES: usize = 96;
+/// Dictionaries are outside the cap on zones, and are held to about 3% of it.
+const ZONES_PER_DICTIONARY: usize = 32;
 /// A dictionary is in the state and in the process, with its tables.
 const COST: u64 = 2 * DICTIONARY_SIZE as u64 + (32 << 10);
 
@@ -105,8 +107,10 @@ impl Trainer {
             Verdict::New(dictionary) => {
                 let usage = store.table.usage();
                 // With every cell in use, or no room for one more, the current one stays.
-                if let Some(free) =
-                    Packing::dictionaries().find(|&packing| usage.packed_with(packing) == 0)
+                let allowed = (store.pool.max() / ZONES_PER_DICTIONARY).max(2);
+                if let Some(free) = Packing::dictionaries()
+                    .take(allowed)
+                    .find(|&packing| packing != self.current && usage.packed_with(packing) == 0)
                     && store.dictionaries.insert(free, dictionary).is_ok()
                 {
                     (self.current, self.interval) = (free, *INTERVAL.start());
@@ -127,6 +131,10 @@ impl Trainer {
             .filter(|&(packing, _)| usage.packed_with(packing) == 0)
         {
             if packing == self.current {
+                // It may only just have been trained.
+                if usage.unpacked_pages() > 0 {
+                    continue;
+                }
                 *self = Self::default();
             }
             if let Err(error) = store.dictionaries.remove(packing) {

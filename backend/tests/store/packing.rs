@@ -134,7 +134,7 @@ fn groups_that_lose_pages_give_their_space_back() {
     let place = place(64, Duration::ZERO);
     let store = place.open();
     let mut user = User::new(&store);
-    (0..PAGES).for_each(|slot| user.write(slot, &page(slot.into(), 900)).unwrap());
+    (0..PAGES).for_each(|slot| user.write(slot, &page(slot.into(), 400)).unwrap());
     eventually("all is packed", || {
         store.stats().usage.unpacked_pages() == 0
     });
@@ -142,12 +142,12 @@ fn groups_that_lose_pages_give_their_space_back() {
     (0..PAGES)
         .filter(|slot| slot % 4 != 1)
         .for_each(|slot| store.free(slot..slot + 1));
-    eventually("the pool shrinks", || store.stats().zones <= 8);
+    eventually("the pool shrinks", || store.stats().zones <= 5);
     for slot in 0..PAGES {
         assert!(
             user.read(slot).unwrap()
                 == if slot % 4 == 1 {
-                    page(slot.into(), 900)
+                    page(slot.into(), 400)
                 } else {
                     [0; PAGE_SIZE]
                 }
@@ -169,4 +169,18 @@ fn a_damaged_dictionary_gives_errors_and_never_wrong_pages() {
     drop(store);
     let store = place.open();
     assert!((0..PAGES).all(|slot| User::new(&store).read(slot) == Err(Error::Damaged)));
+}
+
+#[test]
+fn with_no_spill_a_write_waits_for_packing_before_it_is_refused() {
+    let mut place = place(4, Duration::from_secs(3600));
+    place.options.spill = None;
+    let store = place.open();
+    let mut user = User::new(&store);
+    // As they come in, these are over twice the pool.
+    (0..PAGES).for_each(|slot| user.write(slot, &prose(1, slot)).unwrap());
+    let refused =
+        (PAGES..2 * PAGES).find_map(|slot| user.write(slot, &page(slot.into(), PAGE_SIZE)).err());
+    assert_eq!(refused, Some(Error::PoolFull));
+    verify(&store, 1, 0..PAGES);
 }

@@ -82,7 +82,8 @@ fn a_state_or_spill_of_an_unknown_version_is_refused_untouched() {
         bytes[16] = 200;
         fs::write(&labelled, bytes).unwrap();
 
-        let files = ["header", "table", "zones", "segments", "dictionaries"].map(|name| state.join(name));
+        let files =
+            ["header", "table", "zones", "segments", "dictionaries"].map(|name| state.join(name));
         let contents = || {
             files
                 .iter()

@@ -1,7 +1,5 @@
 //! Pages that a real guest swapped out: a Perl server with four forked workers.
 
-use std::time::Duration;
-
 use anyhow::Result;
 use pagepress_protocol::PAGE_SIZE;
 
@@ -23,7 +21,6 @@ pub fn capture() -> Result<Vec<u8>> {
         .program("perl")
         .file("/workers.pl", include_str!("workloads/workers.pl"))
         .file("/access.log", inputs::access_log(9, 40_000))
-        .timeout(Duration::from_secs(900))
         .boot()?;
     guest.up(Driver::Module)?;
     let cgroup = guest.cgroup()?;

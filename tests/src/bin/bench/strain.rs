@@ -20,7 +20,7 @@ const RECORD_METADATA: f64 = 19.0;
 
 pub fn busy(args: &Args) -> Result<()> {
     let method = format!(
-        "Under `--pool-max 32M --recompress-after 0s`, {DEPTH} writes to random slots take turns with {DEPTH} timed \
+        "Under `--pool-max 16M --recompress-after 0s`, {DEPTH} writes to random slots take turns with {DEPTH} timed \
          faults on recent pages. The quiet figure is for faults alone, on the same daemon at rest. Medians over rounds."
     );
     report::section("Faults beside background work", &method);
@@ -32,7 +32,7 @@ pub fn busy(args: &Args) -> Result<()> {
             .encode(Codec::Lz4, page, &mut out)
             .is_some_and(|len| len < 3500)
     });
-    let daemon = args.daemon(&[("--pool-max", "32M"), ("--recompress-after", "0s")])?;
+    let daemon = args.daemon(&[("--pool-max", "16M"), ("--recompress-after", "0s")])?;
     let mut client = Client::connect(&daemon.socket, Wait::Sleep, pages.as_flattened())?;
     client.store()?;
     let mut rng = Rng::with_seed(1);
@@ -43,9 +43,9 @@ pub fn busy(args: &Args) -> Result<()> {
         for (writes, figures) in [DEPTH, 0].into_iter().zip(figures.as_chunks_mut::<2>().0) {
             let mut micros = Vec::new();
             while micros.len() < 3 * args.faults as usize {
-                // Half go to a hot tenth, which leaves dead space for the cleaner.
+                // Half go to a hot fiftieth, which leaves dead space for the cleaner.
                 let slots: Vec<_> = (0..writes)
-                    .map(|index| rng.usize(..pages.len() / [1, 10][index % 2]))
+                    .map(|index| rng.usize(..pages.len() / [1, 50][index % 2]))
                     .collect();
                 client.store_slots(&slots)?;
                 written.extend(slots);

@@ -18,7 +18,7 @@ for my $worker (1 .. 4) {
     for my $request (1 .. @addresses / 4) {
         my $address = $addresses[ rand @addresses ];
         my $hits = $visits{$address};
-        my @recent = grep { defined } @$hits[ -5 .. -1 ];
+        my @recent = @$hits > 5 ? @$hits[ -5 .. -1 ] : @$hits;
         my $bytes = 0;
         $bytes += $_->{size} for @recent;
         $answers{"$worker/$request"} = { for => $address, bytes => $bytes, pages => [ map { $_->{url} } @recent ] };
@@ -26,4 +26,6 @@ for my $worker (1 .. 4) {
     open my $ready, '>', "/tmp/ready$worker" or die;
     sleep;
 }
-sleep;
+
+# Ends only if a worker dies.
+wait;
