@@ -79,18 +79,16 @@ fn liblzo2(library: &Library) -> Result<(String, Encode<'_>, Decode<'_>)> {
         let mut len = out.len();
         // SAFETY: `out` has room for LZO's worst case on a page, and `work` is the
         // size that compression needs; decompression uses none.
-        assert_eq!(
-            unsafe {
-                function(
-                    input.as_ptr(),
-                    input.len(),
-                    out.as_mut_ptr(),
-                    &mut len,
-                    work,
-                )
-            },
-            0
-        );
+        let status = unsafe {
+            function(
+                input.as_ptr(),
+                input.len(),
+                out.as_mut_ptr(),
+                &mut len,
+                work,
+            )
+        };
+        assert_eq!(status, 0);
         len
     };
     Ok((
