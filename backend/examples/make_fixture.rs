@@ -27,7 +27,7 @@ fn page(slot: u32) -> Page {
     match slot % 8 {
         0 => page.fill(slot as u8 | 1),
         1 => codec::fill(&mut page, rng.u64(..)),
-        2 if slot % 5 == 0 => rng.fill(&mut page),
+        2 if slot.is_multiple_of(5) => rng.fill(&mut page),
         2..=4 => page
             .as_chunks_mut()
             .0
