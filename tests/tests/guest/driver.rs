@@ -37,10 +37,17 @@ fn swaps_at_twice_its_ram(kernel: &Kernel) -> Result<()> {
         guest.run(&format!(
             "echo {huge_pages} >/sys/kernel/mm/transparent_hugepage/enabled"
         ))?;
-        // One pass of writes and one of checks over each worker's 160 MiB.
-        let stress = "stress-ng --vm 2 --vm-bytes 320M --vm-method prime-gray-0 --vm-madvise normal --vm-ops 2 --verify --oomable";
+        // It checks only after a whole pass of writes, which is 80 operations for each worker.
+        let stress = "stress-ng --vm 2 --vm-bytes 320M --vm-method rand-sum --vm-madvise normal --vm-keep --vm-ops 162 --verify --oomable";
         for load in ["guest-load --mib 320 --threads 2 --forks 1", stress] {
+            let faults = || {
+                daemon
+                    .metrics()
+                    .map(|now| now.get("pagepress_faults_total"))
+            };
+            let before = faults()?;
             let peak = guest.run_to_peak(load, &daemon)?;
+            assert!(faults()? - before > 40_000.0, "{load} read too little back");
             assert!(peak > 40_000.0, "{load} swapped out only {peak} pages");
             wait::until("the host to hold under 5% of its peak", 30, || {
                 daemon
