@@ -36,6 +36,11 @@ impl Segments {
         });
     }
 
+    /// The segment that holds `offset`, and those after it.
+    fn from(&self, offset: u64) -> &[Segment] {
+        &self.0[self.0.partition_point(|segment| segment.end <= offset)..]
+    }
+
     /// Calls `copy` for each piece of `len` bytes from `offset`, with its place among them.
     fn pieces(
         &self,
@@ -47,8 +52,8 @@ impl Segments {
         if end > self.len() {
             return Err(Refusal::BadLength);
         }
-        let first = self.0.partition_point(|segment| segment.end <= offset);
-        for segment in self.0[first..]
+        for segment in self
+            .from(offset)
             .iter()
             .take_while(|segment| segment.start < end)
         {
@@ -116,6 +121,16 @@ impl Chain {
 
     pub fn input_len(&self) -> u64 {
         self.input.len()
+    }
+
+    /// Where `len` bytes of input are, if they are in one buffer.
+    pub fn input_address(&self, offset: u64, len: u64) -> Option<GuestAddress> {
+        let segment = self
+            .input
+            .from(offset)
+            .first()
+            .filter(|segment| offset + len <= segment.end)?;
+        Some(GuestAddress(segment.address.0 + (offset - segment.start)))
     }
 
     /// The room for data, without the status byte.

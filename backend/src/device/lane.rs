@@ -13,13 +13,15 @@ use vm_memory::GuestMemoryMmap;
 use super::mailbox::{Mail, TaskId};
 use super::refusal::Refusal;
 use super::ring::Ring;
-use super::task::{Step, Task, Workbench};
+use super::task::{Step, Task};
+use super::workbench::Workbench;
 
 /// Requests taken from one ring and not completed. The rest wait in the guest's memory.
 const MAX_TASKS: usize = 64;
 /// Pages in one turn. The guest hears of a turn's completions at its end, and can
 /// refill the ring during the next.
 const TURN: usize = 16;
+const _: () = assert!(TURN == super::assistant::PLACES);
 
 pub struct Lane {
     queue: usize,
@@ -75,6 +77,11 @@ impl Lane {
         let taken = self.take_requests(bench);
         if self.tasks.is_empty() {
             return false;
+        }
+        if let Some(assistant) = bench.assistant.as_mut().filter(|_| !self.waits_for_room) {
+            assistant.offer(self.tasks.iter().flat_map(Task::pages_to_write), || {
+                self.ring.memory().into_inner()
+            });
         }
         let memory = self.ring.memory();
         let (mut budget, mut index, mut completed) = (TURN, 0, 0);

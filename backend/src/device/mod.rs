@@ -4,6 +4,7 @@
 //! `worker` is the thread that drives them, `session` one connection, and `server`
 //! the socket.
 
+mod assistant;
 mod chain;
 mod config_space;
 mod lane;
@@ -21,6 +22,7 @@ mod socket;
 mod stats;
 mod task;
 mod tenant;
+mod workbench;
 mod worker;
 
 use std::sync::Arc;

@@ -14,7 +14,7 @@ use vm_memory::{ByteValued, Bytes, GuestAddress, GuestAddressSpace, GuestMemoryM
 use super::lane::Lane;
 use super::mailbox::Mailbox;
 use super::ring::{Memory, Ring};
-use super::task::Workbench;
+use super::workbench::Workbench;
 use super::{Device, Options, Refusal};
 use crate::codec::PAGE_SIZE;
 use crate::properties::{Sandpit, noisy_page};

@@ -22,8 +22,8 @@ use vmm_sys_util::event::{
 use super::lane::Lane;
 use super::mailbox::Mailbox;
 use super::ring::{Memory, Ring};
-use super::task::Workbench;
 use super::tenant::Admission;
+use super::workbench::Workbench;
 use super::worker::Worker;
 use super::{Device, config_space};
 use crate::store::sync::{Mutex, MutexGuard};

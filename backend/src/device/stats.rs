@@ -71,6 +71,8 @@ pub struct Traffic {
     /// By [`Tier`].
     pub fault_nanos: [Histogram; Tier::ALL.len()],
     pub record_sizes: Histogram,
+    /// Written pages that the assistant compressed.
+    pub assisted: Counter,
     pub requests: [Counter; MAX_QUEUES],
     /// By [`Refusal::index`].
     pub refused: [Counter; Refusal::REASONS.len()],
@@ -81,6 +83,7 @@ impl Default for Traffic {
         Self {
             fault_nanos: Tier::ALL.map(|_| Histogram::new(&FAULT_BOUNDS)),
             record_sizes: Histogram::new(&SIZE_BOUNDS),
+            assisted: Counter::default(),
             requests: std::array::from_fn(|_| Counter::default()),
             refused: Default::default(),
         }

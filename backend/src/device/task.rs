@@ -8,73 +8,22 @@ use std::time::Instant;
 use pagepress_protocol::{SERIAL_LEN, SERIAL_PREFIX};
 use virtio_bindings::virtio_blk::VIRTIO_BLK_S_OK;
 use virtio_queue::desc::split::Descriptor;
-use vm_memory::GuestMemoryMmap;
+use vm_memory::{GuestAddress, GuestMemoryMmap};
 use zerocopy::IntoBytes;
 
-use super::Device;
+use super::assistant::Key;
 use super::chain::Chain;
-use super::mailbox::{Mail, Mailbox, TaskId};
+use super::mailbox::{Mail, TaskId};
 use super::refusal::Refusal;
 use super::request::{self, HEADER_LEN, Operation};
-use super::stats::{Pressure, Traffic};
+use super::stats::Pressure;
+use super::workbench::Workbench;
 use crate::codec::{PAGE_SIZE, Page};
-use crate::store::sync::Mutex;
-use crate::store::{Error, Fetched, Patch, Scratch, Slot, Store};
+use crate::store::{Error, Fetched, Patch, Slot};
 
 const PAGE: u64 = PAGE_SIZE as u64;
 /// Spilled pages that one worker may have asked for. It bounds their buffers.
 const MAX_FETCHES: usize = 64;
-
-/// Aligned, so that copies to and from guest pages move whole cache lines.
-#[repr(align(64))]
-pub struct PageBuffer(Page);
-
-/// What a worker thread brings to each request.
-pub struct Workbench {
-    pub store: Arc<Store>,
-    pub traffic: Arc<Traffic>,
-    pub mailbox: Arc<Mailbox>,
-    pressure: Arc<Mutex<Option<Pressure>>>,
-    /// Fetches whose mail has not been taken.
-    fetches: usize,
-    scratch: Box<Scratch>,
-    page: Box<PageBuffer>,
-}
-
-impl Workbench {
-    pub fn new(device: &Device, traffic: Arc<Traffic>, mailbox: Arc<Mailbox>) -> Self {
-        let (store, pressure) = (Arc::clone(&device.store), Arc::clone(&device.pressure));
-        let page = Box::new(PageBuffer([0; PAGE_SIZE]));
-        Self {
-            store,
-            traffic,
-            mailbox,
-            pressure,
-            fetches: 0,
-            scratch: Box::default(),
-            page,
-        }
-    }
-
-    /// Each letter with its queue.
-    pub fn take_mail(&mut self) -> Vec<(usize, Mail)> {
-        let letters = self.mailbox.take();
-        self.fetches -= letters
-            .iter()
-            .filter(|(_, mail)| matches!(mail, Mail::Fetched { .. }))
-            .count();
-        letters
-    }
-
-    pub fn refuse(&self, queue: usize, refusal: Refusal, slot: Option<Slot>) {
-        let place = slot.map_or(String::new(), |slot| format!(" for slot {}", slot.0));
-        self.traffic.refused[refusal.index()].add(1);
-        log::warn!(
-            "{}: refused a request{place} on queue {queue}: {refusal}",
-            self.store.name()
-        );
-    }
-}
 
 /// What came of trying one step.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -201,6 +150,20 @@ impl Task {
         written + u32::from(self.chain.write_status(memory, status))
     }
 
+    /// The whole pages that a write has yet to store, as far as each lies in one buffer.
+    pub fn pages_to_write(&self) -> impl Iterator<Item = (Key, GuestAddress)> + Clone {
+        let (start, left) = match (self.operation, self.ranges.last()) {
+            (Operation::Write { start }, Some(range)) => (start, range.clone()),
+            _ => (0, 0..0),
+        };
+        (left.start.div_ceil(PAGE)..left.end / PAGE).map_while(move |slot| {
+            let address = self
+                .chain
+                .input_address(HEADER_LEN + slot * PAGE - start, PAGE)?;
+            Some(((self.queue, self.id, Slot(slot as u32)), address))
+        })
+    }
+
     pub fn prefetch(&self, bench: &Workbench) {
         if let (Operation::Read { .. }, Some(range)) = (self.operation, self.ranges.last()) {
             bench.store.prefetch(slot_of(range));
@@ -289,6 +252,15 @@ impl Task {
         memory: &GuestMemoryMmap,
         bench: &mut Workbench,
     ) -> Result<(), Refusal> {
+        let key = (self.queue, self.id, slot_of(piece));
+        let assisted = bench.assistant.as_mut().and_then(|assistant| {
+            assistant.collect(key, |encoded| bench.store.write_encoded(encoded))
+        });
+        if let Some(outcome) = assisted {
+            bench.traffic.record_sizes.observe(outcome? as u64);
+            bench.traffic.assisted.add(1);
+            return Ok(());
+        }
         // The guest can change its page at any time, so only a copy is compressed.
         let bytes = &mut bench.page.0[within_page(piece)];
         self.chain

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::polling::PollWindow;
 use super::session::Session;
-use super::task::Workbench;
+use super::workbench::Workbench;
 
 /// A busy worker goes back to its event loop this often, to hear of new rings and
 /// of the end.

@@ -191,6 +191,15 @@ fn requests(page: &mut Page, traffic: &[Arc<Traffic>]) {
         None,
         written,
     );
+    let assisted = total(&|worker| worker.assisted.get());
+    page.counter(
+        (
+            "assisted_pages_total",
+            "Written pages that a second thread compressed.",
+        ),
+        None,
+        assisted,
+    );
     let parts: Vec<_> = traffic.iter().map(|worker| &worker.record_sizes).collect();
     page.histogram(
         (

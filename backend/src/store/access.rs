@@ -15,26 +15,56 @@ use super::spill::file::{BLOCK, io_buffer};
 use super::table::{SlotLock, WriteGuard};
 use super::units::{Birth, Slot};
 use super::words;
-use crate::codec::{self, Chooser, Codec, Output, PAGE_SIZE, Page};
-
-const RECORD_ROOM: usize = record::payload_offset(1) + size_of::<Output>();
+use crate::codec::{self, Cascade, Chooser, Codec, Coder, Output, PAGE_SIZE, Page};
 
 /// One thread's working memory.
+#[derive(Default)]
 pub struct Scratch {
     decoder: Decoder,
     chooser: Chooser,
-    record: [u8; RECORD_ROOM],
+    encoded: Encoded,
     disk: Option<memmap2::MmapMut>,
 }
 
-impl Default for Scratch {
+/// A page's record, not yet in the pool.
+pub struct Encoded {
+    slot: Slot,
+    stream: Stream,
+    len: usize,
+    bytes: [u8; record::payload_offset(1) + size_of::<Output>()],
+}
+
+impl Default for Encoded {
     fn default() -> Self {
         Self {
-            decoder: Decoder::default(),
-            chooser: Chooser::default(),
-            record: [0; RECORD_ROOM],
-            disk: None,
+            slot: Slot(0),
+            stream: Stream::Fresh,
+            len: 0,
+            bytes: [0; _],
         }
+    }
+}
+
+impl Encoded {
+    fn fill(
+        &mut self,
+        slot: Slot,
+        page: &Page,
+        cascade: Cascade,
+        (chooser, coder): (&mut Chooser, &mut Coder),
+    ) {
+        let payload = self
+            .bytes
+            .last_chunk_mut()
+            .expect("there is room for a payload");
+        let (codec, len) = chooser.encode(cascade, coder, page, payload);
+        self.len = record::frame(&mut self.bytes, &[slot], codec, len).len();
+        self.stream = if codec == Codec::Raw {
+            Stream::Raw
+        } else {
+            Stream::Fresh
+        };
+        self.slot = slot;
     }
 }
 
@@ -202,26 +232,37 @@ impl Shared {
                 appended: None,
             });
         }
-        let payload = scratch
-            .record
-            .last_chunk_mut()
-            .expect("the record has room for a payload");
-        let (codec, len) =
-            scratch
-                .chooser
-                .encode(self.codec, &mut scratch.decoder.coder, page, payload);
-        let record = record::frame(&mut scratch.record, &[slot], codec, len);
-        let stream = if codec == Codec::Raw {
-            Stream::Raw
-        } else {
-            Stream::Fresh
-        };
-        let appended = self.pool.append(
-            record,
-            (1, Packing::NONE),
-            (stream, Birth::now()),
-            Appender::Guest,
+        scratch.encoded.fill(
+            slot,
+            page,
+            self.codec,
+            (&mut scratch.chooser, &mut scratch.decoder.coder),
         );
+        self.stage_encoded(&scratch.encoded)
+    }
+
+    pub fn encode(&self, slot: Slot, page: &Page, scratch: &mut Scratch, out: &mut Encoded) {
+        out.fill(
+            slot,
+            page,
+            self.codec,
+            (&mut scratch.chooser, &mut scratch.decoder.coder),
+        );
+    }
+
+    pub fn write_encoded(&self, encoded: &Encoded) -> Result<usize, Error> {
+        let staged = self.stage_encoded(encoded)?;
+        self.commit(&mut self.table.write(encoded.slot), encoded.slot, staged)
+    }
+
+    fn stage_encoded(&self, encoded: &Encoded) -> Result<Staged<'_>, Error> {
+        let (record, kind) = (
+            &encoded.bytes[..encoded.len],
+            (encoded.stream, Birth::now()),
+        );
+        let appended = self
+            .pool
+            .append(record, (1, Packing::NONE), kind, Appender::Guest);
         let appended = appended.map_err(|_| Error::NoRoom)?;
         Ok(Staged {
             entry: Entry::Pool(appended.extent),

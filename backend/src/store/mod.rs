@@ -50,7 +50,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::thread::JoinHandle;
 
-pub use self::access::{Fetched, Patch, Scratch};
+pub use self::access::{Encoded, Fetched, Patch, Scratch};
 pub use self::check::{Findings, check};
 use self::entry::Entry;
 pub use self::entry::Tier;
@@ -156,6 +156,17 @@ impl Store {
     /// Returns the length of the page's record, or 0 if it needs none.
     pub fn write(&self, slot: Slot, page: &Page, scratch: &mut Scratch) -> Result<usize, Error> {
         self.shared.write(slot, page, scratch)
+    }
+
+    /// The first half of a write, for any thread to do. It changes nothing, and makes a
+    /// record even of a same-filled page.
+    pub fn encode(&self, slot: Slot, page: &Page, scratch: &mut Scratch, out: &mut Encoded) {
+        self.shared.encode(slot, page, scratch, out);
+    }
+
+    /// The second half, for what [`Self::encode`] has filled.
+    pub fn write_encoded(&self, encoded: &Encoded) -> Result<usize, Error> {
+        self.shared.write_encoded(encoded)
     }
 
     /// Changes part of a page, atomically. Returns as [`Self::write`] does.

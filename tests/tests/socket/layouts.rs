@@ -133,3 +133,18 @@ fn small_unaligned_and_large_requests_give_the_right_bytes() -> Result<()> {
     }
     queue.flush()
 }
+
+#[test]
+fn pages_that_a_second_thread_compresses_are_stored_like_any_other() -> Result<()> {
+    let (daemon, mut queue) = with_client(&["--threads", "2"])?;
+    // Unaligned, and over the last round's pages. On a busy machine its turn may be long in coming.
+    for seed in 0..500 {
+        let data = pages::mixed(seed, 1024);
+        queue.write(512, &data)?;
+        verify(&mut queue, 512, &data)?;
+        if daemon.metrics()?.get("pagepress_assisted_pages_total") > 500.0 {
+            return Ok(());
+        }
+    }
+    panic!("the assistant never helped");
+}

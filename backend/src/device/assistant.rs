@@ -1,0 +1,166 @@
+//! A second thread that compresses for a queue thread while writes are backed up.
+//!
+//! The queue thread offers it a turn's pages and starts at the first; the assistant
+//! starts at the last. It only reads guest memory and fills buffers of its own, and the
+//! queue thread waits for it no longer than a page takes. So nothing depends on when,
+//! or whether, it runs.
+
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
+use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::{Arc, Mutex};
+use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
+
+use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
+
+use super::mailbox::TaskId;
+use crate::codec::{PAGE_SIZE, fill_word};
+use crate::store::{Encoded, Scratch, Slot, Store};
+
+/// The most pages on offer at once.
+pub const PLACES: usize = 16;
+/// Fewer would be done before the assistant was awake.
+const MIN_OFFERS: usize = 8;
+const PATIENCE: Duration = Duration::from_micros(5);
+
+/// One page of one request: its queue, its task and its slot. No two are alike.
+pub type Key = (usize, TaskId, Slot);
+
+#[derive(Default)]
+struct Place {
+    offer: Option<(Key, Arc<GuestMemoryMmap>, GuestAddress)>,
+    /// Whose record `encoded` is.
+    done: Option<Key>,
+    encoded: Encoded,
+}
+
+#[derive(Default)]
+struct Desk {
+    /// The queue thread only ever tries these locks.
+    places: [Mutex<Place>; PLACES],
+    /// A bit for each place whose offer nobody has taken up.
+    waiting: AtomicU32,
+    closed: AtomicBool,
+}
+
+pub struct Assistant {
+    store: Arc<Store>,
+    /// How long it looks for the next turn's pages before it sleeps.
+    linger: Duration,
+    /// Started with the first offer.
+    started: Option<(Arc<Desk>, Thread)>,
+    offered: [Option<Key>; PLACES],
+}
+
+impl Assistant {
+    pub fn new(store: Arc<Store>, linger: Duration) -> Self {
+        Self {
+            store,
+            linger,
+            started: None,
+            offered: [None; PLACES],
+        }
+    }
+
+    /// Offers the pages that are about to be written, in order, if there are enough.
+    pub fn offer(
+        &mut self,
+        pages: impl Iterator<Item = (Key, GuestAddress)> + Clone,
+        memory: impl FnOnce() -> Arc<GuestMemoryMmap>,
+    ) {
+        if pages.clone().nth(MIN_OFFERS - 1).is_none() {
+            return;
+        }
+        if self.started.is_none() {
+            let desk = Arc::<Desk>::default();
+            let (store, shared, linger) = (Arc::clone(&self.store), Arc::clone(&desk), self.linger);
+            let thread = thread::Builder::new()
+                .name("assistant".to_owned())
+                .spawn(move || shared.work(&store, linger));
+            self.started = thread.ok().map(|thread| (desk, thread.thread().clone()));
+        }
+        let Some((desk, thread)) = &self.started else {
+            return;
+        };
+        let (memory, mut bits) = (memory(), 0);
+        // The first two are the queue thread's in any case.
+        for (index, (key, address)) in pages.take(PLACES).enumerate().skip(2) {
+            if let Ok(mut place) = desk.places[index].try_lock() {
+                place.offer = Some((key, Arc::clone(&memory), address));
+                self.offered[index] = Some(key);
+                bits |= 1 << index;
+            }
+        }
+        desk.waiting.fetch_or(bits, AcqRel);
+        thread.unpark();
+    }
+
+    /// Hands the page's record to `work`, if the assistant has made it. If not, the
+    /// offer is withdrawn.
+    pub fn collect<T>(&mut self, key: Key, work: impl FnOnce(&Encoded) -> T) -> Option<T> {
+        let (desk, _) = self.started.as_ref()?;
+        let index = self
+            .offered
+            .iter()
+            .position(|&offered| offered == Some(key))?;
+        self.offered[index] = None;
+        let is_taken = !desk.take_up(index);
+        let mut deadline = None;
+        loop {
+            if let Ok(mut place) = desk.places[index].try_lock() {
+                // It would keep memory mapped that the guest has unplugged.
+                place.offer = None;
+                return (place.done == Some(key)).then(|| work(&place.encoded));
+            } else if !is_taken
+                || Instant::now() > *deadline.get_or_insert_with(|| Instant::now() + PATIENCE)
+            {
+                return None;
+            }
+            std::hint::spin_loop();
+        }
+    }
+}
+
+impl Drop for Assistant {
+    fn drop(&mut self) {
+        if let Some((desk, thread)) = &self.started {
+            desk.closed.store(true, Release);
+            thread.unpark();
+        }
+    }
+}
+
+impl Desk {
+    /// Returns whether the offer was still waiting.
+    fn take_up(&self, index: usize) -> bool {
+        self.waiting.fetch_and(!(1 << index), AcqRel) >> index & 1 == 1
+    }
+
+    fn work(&self, store: &Store, linger: Duration) {
+        let (mut scratch, mut page) = (Box::<Scratch>::default(), Box::new([0; PAGE_SIZE]));
+        let mut busy_at = Instant::now();
+        while !self.closed.load(Acquire) {
+            match self.waiting.load(Acquire).checked_ilog2() {
+                None if busy_at.elapsed() < linger => {
+                    thread::yield_now();
+                    continue;
+                }
+                None => thread::park(),
+                Some(last) => {
+                    let Ok(mut place) = self.places[last as usize].lock() else {
+                        return;
+                    };
+                    if self.take_up(last as usize)
+                        && let Some((key, memory, address)) = place.offer.take()
+                        && memory.read_slice(&mut page[..], address).is_ok()
+                        && fill_word(&page).is_none()
+                    {
+                        store.encode(key.2, &page, &mut scratch, &mut place.encoded);
+                        place.done = Some(key);
+                    }
+                }
+            }
+            busy_at = Instant::now();
+        }
+    }
+}
