@@ -135,7 +135,7 @@ fn a_full_pool_with_no_spill_refuses_writes_until_pages_are_freed() -> Result<()
 fn the_spill_stays_under_its_cap_and_is_cleaned_to_make_room() -> Result<()> {
     let (daemon, mut queue) = with_client(&["--spill-max", "6M", "--pool-max", "1M"])?;
     let kept = refuses_and_recovers(&daemon, &mut queue, "spill_full", free_half)?;
-    assert!(kept * PAGE > 10 * MIB, "only {kept} pages fitted");
+    assert!(kept * PAGE > 9 * MIB, "only {kept} pages fitted");
     assert!(fs::metadata(&daemon.spill)?.len() <= 6 * MIB + 4 * PAGE);
     Ok(())
 }

@@ -6,7 +6,7 @@ use memmap2::MmapMut;
 
 use super::Spill;
 use super::envelope::{Generation, OVERHEAD};
-use super::file::{BLOCK, io_buffer};
+use super::file::io_buffer;
 use crate::store::entry::{Entry, Extent};
 use crate::store::repack::Repacker;
 use crate::store::shared::Shared;
@@ -73,11 +73,11 @@ impl<'a> Batch<'a> {
     /// Writes the batch as `segment`, then points its slots there.
     pub fn commit(self, segment: ZoneId) -> io::Result<()> {
         let store = self.store;
-        let padded = self.len.next_multiple_of(BLOCK);
-        self.buffer[self.len..padded].fill(0);
-        self.spill
-            .write(segment, self.generation, &self.buffer[..padded])?;
-        store.activity.spill_written_bytes.add(padded as u64);
+        // Even a short batch takes a whole segment of disk. Otherwise freeing a segment
+        // might not make room for the next, and cleaning a full disk could get stuck.
+        self.buffer[self.len..].fill(0);
+        self.spill.write(segment, self.generation, self.buffer)?;
+        store.activity.spill_written_bytes.add(ZONE_SIZE as u64);
         let ends = self
             .moves
             .iter()
