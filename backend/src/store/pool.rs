@@ -313,14 +313,21 @@ impl Pool {
         self.heads.lock().spares.len()
     }
 
-    /// Grows the pool by one zone.
+    /// Grows the pool by one zone, unless one is on its way for a mover.
     pub fn add_spare(&self, who: Appender) -> Result<(), NoRoom> {
-        let limit = if who == Appender::Mover {
-            usize::MAX
-        } else {
-            self.limit()
+        let exceeds = who == Appender::Mover && self.in_use() >= self.limit();
+        let id = match self
+            .ledger
+            .take(if exceeds { usize::MAX } else { self.limit() })
+        {
+            Some(id) => id,
+            // The last zone under the cap is a spare that another thread is readying.
+            None if who == Appender::Mover && !exceeds => {
+                std::thread::yield_now();
+                return Ok(());
+            }
+            None => return Err(NoRoom),
         };
-        let id = self.ledger.take(limit).ok_or(NoRoom)?;
         if self.map.reserve(id.address() as usize, ZONE_SIZE).is_err() {
             self.release(id);
             self.squeeze();

@@ -24,7 +24,15 @@ struct Victim {
 
 impl Victim {
     fn new() -> Result<Self> {
-        let (daemon, mut queue) = with_client(&["--size", "32M", "--pool-max", "2M"])?;
+        // Unpacked, each record is one page, so a flipped byte can cost no more.
+        let (daemon, mut queue) = with_client(&[
+            "--size",
+            "32M",
+            "--pool-max",
+            "2M",
+            "--recompress-after",
+            "never",
+        ])?;
         queue.write(0, &pages::mixed(1, SLOTS as usize))?;
         let data = pages::mixed(2, SLOTS as usize);
         queue.write(0, &data)?;
