@@ -1,7 +1,7 @@
 //! The thread that sizes the pool: it readies zones ahead of the writes, empties
 //! the least-used ones, and returns their RAM. It never waits for the disk.
 
-use std::sync::atomic::Ordering::Acquire;
+use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::{Duration, Instant};
 
 use super::entry::{Entry, Tier};
@@ -84,6 +84,7 @@ impl<'a> Keeper<'a> {
             _ if pool.headroom() <= 3 * spill_mark(pool.limit()) => Urge::Tight,
             _ => Urge::Busy,
         };
+        pool.desperate.store(urge == Urge::Desperate, Release);
         let cleaned = self.clean(urge);
 
         // The low mark: while the guest writes, one whole zone stands ready.

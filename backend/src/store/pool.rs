@@ -62,8 +62,7 @@ pub enum Appender {
     Guest,
     /// Background work that frees no zone at once, and so keeps to the cap.
     Filler,
-    /// Work that frees a zone for the one it takes. The cap does not stop it, so a
-    /// pool that starts at or over its cap can still be cleaned.
+    /// Work that frees a zone for the one it takes, and so may take the reserve.
     Mover,
 }
 
@@ -116,6 +115,8 @@ pub struct Pool {
     /// Rung when a zone is opened, released or refused.
     pub changed: Bell,
     pub opened_by_guest: Counter,
+    /// Only cleaning can make room, so a mover may pass the cap by the zone that it frees.
+    pub desperate: AtomicBool,
 }
 
 /// The pool cannot take a record now.
@@ -166,6 +167,7 @@ impl Pool {
             ceiling: AtomicUsize::new(usize::MAX),
             changed: Bell::default(),
             opened_by_guest: Counter::default(),
+            desperate: AtomicBool::new(false),
             ledger,
         })
     }
@@ -315,14 +317,15 @@ impl Pool {
 
     /// Grows the pool by one zone, unless one is on its way for a mover.
     pub fn add_spare(&self, who: Appender) -> Result<(), NoRoom> {
-        let exceeds = who == Appender::Mover && self.in_use() >= self.limit();
+        let is_full = self.in_use() >= self.limit();
+        let exceeds = who == Appender::Mover && is_full && self.desperate.load(Acquire);
         let id = match self
             .ledger
             .take(if exceeds { usize::MAX } else { self.limit() })
         {
             Some(id) => id,
             // The last zone under the cap is a spare that another thread is readying.
-            None if who == Appender::Mover && !exceeds => {
+            None if who == Appender::Mover && !is_full => {
                 std::thread::yield_now();
                 return Ok(());
             }
