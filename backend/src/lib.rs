@@ -1,15 +1,18 @@
 //! Compressed memory for virtual machines, kept on the host.
 //!
-//! Imports point one way: `cli → device → store → codec`. The supported
+//! Imports point one way: `cli → control → device → store → codec`, with `sizing`
+//! beneath them all. The supported
 //! interfaces are the command line, the metrics and the guest protocol; this
 //! library exists for the binary, its tests and its benchmarks.
 
 pub mod cli;
 pub mod codec;
+pub mod control;
 pub mod device;
 pub mod metrics;
 mod private;
 #[cfg(any(test, fuzzing))]
 pub mod properties;
 mod sandbox;
+pub mod sizing;
 pub mod store;

@@ -39,8 +39,12 @@ pub fn check_way_to(path: &Path) -> io::Result<()> {
 
 /// Makes a directory, and those above it, for this user alone.
 pub fn create_dir(path: &Path) -> io::Result<()> {
+    create_dir_with(path, 0o700)
+}
+
+pub fn create_dir_with(path: &Path, mode: u32) -> io::Result<()> {
     check_way_to(path)?;
-    DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+    DirBuilder::new().recursive(true).mode(mode).create(path)?;
     // Another user may have made a missing one first.
     check_way_to(path)
 }

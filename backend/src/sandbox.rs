@@ -4,11 +4,11 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::path::Path;
+use std::path::PathBuf;
 
 use landlock::{
-    ABI, Access, AccessFs, AccessNet, Ruleset, RulesetAttr, RulesetCreatedAttr, RulesetStatus,
-    Scope, path_beneath_rules,
+    ABI, Access, AccessFs, AccessNet, BitFlags, Ruleset, RulesetAttr, RulesetCreatedAttr,
+    RulesetStatus, Scope, path_beneath_rules,
 };
 use rustix::process::{DumpableBehavior, Resource, Rlimit, set_dumpable_behavior, setrlimit};
 use seccompiler::{
@@ -17,6 +17,17 @@ use seccompiler::{
 };
 
 type Failure = Box<dyn std::error::Error>;
+
+/// What a daemon needs beyond what it has open.
+#[derive(Clone, Debug, Default)]
+pub struct Needs {
+    /// Where it has sockets to remove when it stops.
+    pub socket_dirs: Vec<PathBuf>,
+    /// To connect to a QMP socket. Landlock cannot say to which.
+    pub connects: bool,
+    /// To take on VMs while it runs: what it may read, and where it may make files.
+    pub reloads: Option<(Vec<PathBuf>, Vec<PathBuf>)>,
+}
 
 /// Allowed whatever their arguments. There is no way to make a socket, start a
 /// program, signal or trace another process, or use io_uring.
@@ -42,6 +53,20 @@ const CALLS: &[libc::c_long] = &[
     #[cfg(target_arch = "x86_64")] libc::SYS_unlink,
 ];
 
+/// For opening a VM's socket, state and spill. Landlock says where, except for a change of
+/// mode or group.
+#[rustfmt::skip]
+const RELOAD_CALLS: &[libc::c_long] = &[
+    libc::SYS_openat, libc::SYS_mkdirat, libc::SYS_readlinkat, libc::SYS_getcwd, libc::SYS_flock, libc::SYS_ftruncate,
+    libc::SYS_fchmod, libc::SYS_fchmodat, libc::SYS_fchownat, libc::SYS_geteuid, libc::SYS_getuid, libc::SYS_sysinfo,
+    libc::SYS_bind, libc::SYS_listen, libc::SYS_faccessat, libc::SYS_faccessat2,
+    #[cfg(target_arch = "x86_64")] libc::SYS_open,
+    #[cfg(target_arch = "x86_64")] libc::SYS_mkdir,
+    #[cfg(target_arch = "x86_64")] libc::SYS_readlink,
+    #[cfg(target_arch = "x86_64")] libc::SYS_chmod,
+    #[cfg(target_arch = "x86_64")] libc::SYS_lchown,
+];
+
 /// No core dump is written, and other processes of this user cannot read our memory.
 pub fn forbid_dumps() -> io::Result<()> {
     setrlimit(
@@ -55,29 +80,39 @@ pub fn forbid_dumps() -> io::Result<()> {
 }
 
 /// Applies what the kernel has, and returns a warning for what it lacks.
-/// `socket_dir` is where the daemon has a socket to remove when it stops.
-pub fn confine(socket_dir: &Path) -> Vec<String> {
-    let files = restrict_files(socket_dir).map_err(|cause| {
+pub fn confine(needs: &Needs) -> Vec<String> {
+    let files = restrict_files(needs).map_err(|cause| {
         format!("running without Landlock, so the daemon can read this user's files: {cause}")
     });
-    let calls = restrict_calls().map_err(|cause| {
+    let calls = restrict_calls(needs).map_err(|cause| {
         format!("running without seccomp, so the daemon can make any system call: {cause}")
     });
     [files.err(), calls.err()].into_iter().flatten().collect()
 }
 
-fn restrict_files(socket_dir: &Path) -> Result<(), Failure> {
+fn restrict_files(needs: &Needs) -> Result<(), Failure> {
+    let (readable, writable) = needs.reloads.clone().unwrap_or_default();
+    let read = AccessFs::ReadFile | AccessFs::ReadDir;
+    let write = AccessFs::WriteFile
+        | AccessFs::Truncate
+        | AccessFs::MakeReg
+        | AccessFs::MakeDir
+        | AccessFs::RemoveFile
+        | AccessFs::RemoveDir;
+    let mut sockets = BitFlags::from(AccessFs::RemoveFile);
+    if needs.reloads.is_some() {
+        sockets |= AccessFs::MakeSock;
+    }
     let status = Ruleset::default()
         .handle_access(AccessFs::from_all(ABI::V6))?
         .handle_access(AccessNet::from_all(ABI::V6))?
         .scope(Scope::from_all(ABI::V6))?
         .create()?
         // To tell front-end processes apart.
-        .add_rules(path_beneath_rules(
-            ["/proc"],
-            AccessFs::ReadFile | AccessFs::ReadDir,
-        ))?
-        .add_rules(path_beneath_rules([socket_dir], AccessFs::RemoveFile))?
+        .add_rules(path_beneath_rules(["/proc"], read))?
+        .add_rules(path_beneath_rules(readable, read))?
+        .add_rules(path_beneath_rules(writable, read | write))?
+        .add_rules(path_beneath_rules(&needs.socket_dirs, sockets))?
         .restrict_self()?;
     match status.ruleset {
         RulesetStatus::NotEnforced => {
@@ -87,7 +122,7 @@ fn restrict_files(socket_dir: &Path) -> Result<(), Failure> {
     }
 }
 
-fn restrict_calls() -> Result<(), Failure> {
+fn restrict_calls(needs: &Needs) -> Result<(), Failure> {
     let when = |argument: u8, test: SeccompCmpOp, value: u64| {
         SeccompRule::new(vec![SeccompCondition::new(
             argument,
@@ -117,6 +152,13 @@ fn restrict_calls() -> Result<(), Failure> {
         (libc::SYS_ioctl, vec![equal(1, libc::FIONBIO as _)?]),
         (libc::SYS_tgkill, vec![equal(0, std::process::id().into())?]),
     ]);
+    if needs.connects || needs.reloads.is_some() {
+        rules.insert(libc::SYS_socket, vec![equal(0, libc::AF_UNIX as u64)?]);
+        rules.insert(libc::SYS_connect, Vec::new());
+    }
+    if needs.reloads.is_some() {
+        rules.extend(RELOAD_CALLS.iter().map(|&call| (call, Vec::new())));
+    }
     // An error, not a kill: a C library that tries a newer call first, as it does
     // clone3, then falls back, and a daemon that holds a guest's swap lives on.
     let refuse = SeccompAction::Errno(libc::ENOSYS as u32);
@@ -160,11 +202,43 @@ mod tests {
         assert_eq!(attempts(), [true; 6]);
         std::thread::scope(|scope| {
             scope.spawn(|| {
-                assert_eq!(confine(dirs[0].path()), Vec::<String>::new());
+                let socket_dirs = vec![dirs[0].path().to_owned()];
+                assert_eq!(
+                    confine(&Needs {
+                        socket_dirs,
+                        ..Needs::default()
+                    }),
+                    Vec::<String>::new()
+                );
                 // A thread that it starts is confined too.
                 assert_eq!(scope.spawn(attempts).join().unwrap(), [false; 6]);
                 assert!(fs::remove_file(&other).is_err());
                 fs::remove_file(&socket).unwrap();
+            });
+        });
+    }
+
+    #[test]
+    fn a_daemon_that_reloads_makes_files_only_in_its_own_folders() {
+        let [ours, other] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+        let needs = Needs {
+            socket_dirs: vec![ours.path().to_owned()],
+            connects: false,
+            reloads: Some((Vec::new(), vec![ours.path().to_owned()])),
+        };
+        let attempts = |dir: &tempfile::TempDir| {
+            [
+                fs::create_dir(dir.path().join("state")).is_ok(),
+                fs::write(dir.path().join("spill"), "").is_ok(),
+                std::os::unix::net::UnixListener::bind(dir.path().join("socket")).is_ok(),
+            ]
+        };
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                assert_eq!(confine(&needs), Vec::<String>::new());
+                assert_eq!((attempts(&ours), attempts(&other)), ([true; 3], [false; 3]));
+                assert!(TcpListener::bind("127.0.0.1:0").is_err());
+                assert!(Command::new("true").status().is_err());
             });
         });
     }
@@ -181,7 +255,7 @@ mod tests {
             let old_kernel =
                 SeccompFilter::new(missing.into(), SeccompAction::Allow, absent, arch).unwrap();
             seccompiler::apply_filter(&BpfProgram::try_from(old_kernel).unwrap()).unwrap();
-            confine(Path::new("/tmp"))
+            confine(&Needs::default())
         });
         let warnings = warnings.join().unwrap();
         assert!(

@@ -8,6 +8,7 @@ use clap::{ArgGroup, Args, Parser, Subcommand};
 
 use super::values;
 use crate::codec::Cascade;
+use crate::control::Reserve;
 use crate::store::ByteCount;
 
 /// Compressed memory for virtual machines, kept on the host
@@ -20,9 +21,9 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Serve one VM's swap device on a vhost-user socket
+    /// Serve one VM's swap device on a vhost-user socket, or many from a file
     #[command(after_help = "Sizes take K, M, G, T, MiB and so on, in powers of 1024.")]
-    Serve(ServeArgs),
+    Serve(Box<ServeArgs>),
     /// Verify every page of a stopped store, and change nothing
     Check(CheckArgs),
     /// Show what each codec would save and cost on some memory
@@ -30,10 +31,41 @@ pub enum Command {
 }
 
 #[derive(Args)]
+#[command(group = ArgGroup::new("vms").required(true).args(["socket_path", "config"]))]
 pub struct ServeArgs {
+    /// Serve the VMs that this TOML file lists; SIGHUP reads it again
+    #[arg(long, value_name = "FILE", conflicts_with = "VmArgs")]
+    pub config: Option<PathBuf>,
+
+    #[command(flatten)]
+    pub vm: VmArgs,
+
+    #[command(flatten)]
+    pub daemon: DaemonArgs,
+}
+
+/// What holds for the whole process. Each is a top-level key of a config file too.
+#[derive(Args, Clone, Default, PartialEq)]
+pub struct DaemonArgs {
+    /// Serve /metrics at this address, such as 127.0.0.1:9477
+    #[arg(long, value_name = "ADDR", value_parser = values::address)]
+    pub metrics: Option<SocketAddr>,
+
+    /// Pools shrink to leave this much available on the host and in each cgroup [default: 5%]
+    #[arg(long, value_name = "SIZE", value_parser = values::reserve)]
+    pub host_reserve: Option<Reserve>,
+
+    /// Run without seccomp and Landlock
+    #[arg(long)]
+    pub no_sandbox: bool,
+}
+
+/// Each is a key of a VM's table in a config file too.
+#[derive(Args)]
+pub struct VmArgs {
     /// The vhost-user socket; a stale one is replaced, a live one refused
     #[arg(long, value_name = "PATH")]
-    pub socket_path: PathBuf,
+    pub socket_path: Option<PathBuf>,
 
     /// Let this group connect too, such as the one that QEMU runs in
     #[arg(long, value_name = "GROUP", value_parser = values::group)]
@@ -50,6 +82,26 @@ pub struct ServeArgs {
     /// The cap on host RAM for zones: a size, or a percentage of host RAM
     #[arg(long, value_name = "SIZE", default_value = "20%", value_parser = values::pool_max)]
     pub pool_max: ByteCount,
+
+    /// RAM for zones that no budget takes away
+    #[arg(long, value_name = "SIZE", default_value = "1M", value_parser = values::pool_max)]
+    pub pool_min: ByteCount,
+
+    /// Hold guest RAM plus the pool within this, using the balloon
+    #[arg(long, value_name = "SIZE", value_parser = values::budget)]
+    pub budget: Option<ByteCount>,
+
+    /// The least RAM that the balloon leaves the guest [default: half of the budget]
+    #[arg(long, value_name = "SIZE", value_parser = values::budget)]
+    pub guest_min: Option<ByteCount>,
+
+    /// A QMP socket of QEMU's, for the daemon alone; it may appear later
+    #[arg(long, value_name = "PATH")]
+    pub qmp: Option<PathBuf>,
+
+    /// In place of --qmp: a socket that the daemon makes, for QEMU's monitor to connect to
+    #[arg(long, value_name = "PATH", conflicts_with = "qmp")]
+    pub qmp_listen: Option<PathBuf>,
 
     /// The RAM-backed state, created if missing [default: a folder in /dev/shm]
     #[arg(long, value_name = "DIR")]
@@ -70,10 +122,6 @@ pub struct ServeArgs {
     /// Use the spill even if it holds something else, and destroy that
     #[arg(long)]
     pub spill_overwrite: bool,
-
-    /// Serve /metrics at this address, such as 127.0.0.1:9477
-    #[arg(long, value_name = "ADDR", value_parser = values::address)]
-    pub metrics: Option<SocketAddr>,
 
     /// Keep pages after the front-end process exits, and show them to the next one
     #[arg(long)]
@@ -98,10 +146,6 @@ pub struct ServeArgs {
     /// The longest that a busy thread spins for the next request; 0s never spins
     #[arg(long, value_name = "TIME", default_value = "100us", value_parser = values::poll_max)]
     pub poll_max: Duration,
-
-    /// Run without seccomp and Landlock
-    #[arg(long)]
-    pub no_sandbox: bool,
 }
 
 #[derive(Args)]

@@ -2,10 +2,12 @@
 
 mod args;
 mod check;
+mod config;
 mod estimate;
 mod logging;
 mod places;
 mod serve;
+mod setup;
 mod values;
 
 use std::process::ExitCode;
@@ -14,10 +16,8 @@ use clap::Parser;
 use clap::error::ErrorKind;
 
 use self::args::{Cli, Command};
+use crate::control::Failure;
 use crate::sandbox;
-
-/// Each error names its own cause, in one line.
-type Failure = Box<dyn std::error::Error>;
 
 pub fn main() -> ExitCode {
     let cli = match Cli::try_parse() {
@@ -46,7 +46,7 @@ fn run(command: Command) -> Result<(), Failure> {
     // Every command has guest pages in its memory.
     sandbox::forbid_dumps()?;
     match command {
-        Command::Serve(args) => serve::run(&args),
+        Command::Serve(args) => serve::run(*args),
         Command::Check(args) => check::run(&args),
         Command::Estimate(args) => estimate::run(&args),
     }

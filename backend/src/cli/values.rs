@@ -1,9 +1,13 @@
 //! Sizes, times and addresses as people type them.
 
+use std::collections::HashMap;
 use std::net::{SocketAddr, ToSocketAddrs};
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use crate::codec::PAGE_SIZE;
+use crate::control::Reserve;
+use crate::store::sync::Mutex;
 use crate::store::{ByteCount, MAX_CAPACITY, MAX_TIER_SIZE, MIN_TIER_SIZE};
 
 pub fn size(text: &str) -> Result<ByteCount, String> {
@@ -36,6 +40,18 @@ pub fn pool_max(text: &str) -> Result<ByteCount, String> {
     Ok(size.clamp(MIN_TIER_SIZE, MAX_TIER_SIZE))
 }
 
+pub fn budget(text: &str) -> Result<ByteCount, String> {
+    within(size(text)?, ByteCount(16 << 20), ByteCount(1 << 50))
+}
+
+pub fn reserve(text: &str) -> Result<Reserve, String> {
+    match text.trim() {
+        "0%" => Ok(Reserve::Share(0.0)),
+        text if text.ends_with('%') => share(text).map(Reserve::Share),
+        text => size(text).map(Reserve::Bytes),
+    }
+}
+
 /// A percentage, as a fraction.
 pub fn share(text: &str) -> Result<f64, String> {
     let percent = text
@@ -61,11 +77,15 @@ pub fn age(text: &str) -> Result<Age, String> {
 }
 
 pub fn group(text: &str) -> Result<u32, String> {
-    let named = nix::unistd::Group::from_name(text).map_err(|error| error.to_string())?;
-    named
-        .map(|group| group.gid.as_raw())
+    // At a reload, the sandbox may keep the system's group database out of reach.
+    static KNOWN: LazyLock<Mutex<HashMap<String, u32>>> = LazyLock::new(Mutex::default);
+    let named = nix::unistd::Group::from_name(text).ok().flatten();
+    let id = (named.map(|group| group.gid.as_raw()))
+        .or_else(|| KNOWN.lock().get(text).copied())
         .or(text.parse().ok())
-        .ok_or("there is no such group".to_owned())
+        .ok_or("there is no such group")?;
+    KNOWN.lock().insert(text.to_owned(), id);
+    Ok(id)
 }
 
 fn within(size: ByteCount, min: ByteCount, max: ByteCount) -> Result<ByteCount, String> {

@@ -91,6 +91,16 @@ impl Default for Traffic {
 }
 
 impl Traffic {
+    /// Writes refused because there was nowhere to put them.
+    pub fn refused_for_room(&self) -> u64 {
+        use crate::store::Error::{PoolFull, SpillFailed, SpillFull, SpillStalled, StateFull};
+        let causes = [SpillFailed, SpillStalled, SpillFull, PoolFull, StateFull];
+        causes
+            .map(|cause| self.refused[Refusal::Store(cause).index()].get())
+            .iter()
+            .sum()
+    }
+
     pub fn fault(&self, tier: Tier, began: Instant) {
         self.fault_nanos[tier as usize].observe(began.elapsed().as_nanos() as u64);
     }

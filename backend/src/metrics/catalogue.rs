@@ -5,12 +5,14 @@ use std::sync::Arc;
 use pagepress_protocol::MAX_QUEUES;
 
 use super::page::Page;
-use crate::device::{Device, Pressure, Refusal, Traffic};
+use crate::control::Host;
+use crate::device::{Pressure, Refusal, Traffic};
 use crate::store::{ByteCount, Store, Tier};
 
-pub fn render(devices: &[Arc<Device>]) -> prometheus::Result<String> {
+pub fn render(host: &Host) -> prometheus::Result<String> {
     let mut page = Page::default();
-    for device in devices {
+    for vm in host.vms() {
+        let device = &vm.device;
         page.vm = device.store.name().to_owned();
         page.gauge(
             ("connected", "Whether a front end is connected."),
@@ -20,6 +22,7 @@ pub fn render(devices: &[Arc<Device>]) -> prometheus::Result<String> {
         contents(&mut page, &device.store);
         background(&mut page, &device.store);
         requests(&mut page, &device.traffic);
+        super::sizing::add(&mut page, host, &vm);
         if let Some(pressure) = device.pressure() {
             guest(&mut page, pressure);
         }
@@ -47,8 +50,8 @@ fn contents(page: &mut Page, store: &Store) {
             stats.pool_bytes.0,
         ),
         (
-            ("pool_max_bytes", "The cap on host RAM for zones."),
-            stats.pool_max.0,
+            ("pool_limit_bytes", "The RAM that zones may take now."),
+            stats.pool_limit.0,
         ),
         (
             (
@@ -140,8 +143,29 @@ fn background(page: &mut Page, store: &Store) {
             &activity.trained_dictionaries,
         ),
         (
+            (
+                "promoted_pages_total",
+                "Spilled pages brought back to the pool because they were read.",
+            ),
+            &activity.promoted_pages,
+        ),
+        (
+            (
+                "refilled_pages_total",
+                "Spilled pages brought back to the pool because it had room.",
+            ),
+            &activity.refilled_pages,
+        ),
+        (
             ("spill_written_bytes_total", "Bytes written to the spill."),
             &activity.spill_written_bytes,
+        ),
+        (
+            (
+                "spill_reads_total",
+                "Reads of the spill: for a fault, or of a whole segment.",
+            ),
+            &activity.spill_reads,
         ),
         (
             ("spill_read_bytes_total", "Bytes read from the spill."),

@@ -15,7 +15,7 @@ use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
 use super::catalogue;
-use crate::device::Device;
+use crate::control::Host;
 
 /// Further connections are closed at once.
 const MAX_CONNECTIONS: usize = 64;
@@ -24,7 +24,7 @@ const CONNECTION_TIME: Duration = Duration::from_secs(5);
 /// The most that a request's line and headers may take.
 const MAX_REQUEST: usize = 16 << 10;
 
-pub async fn serve(listener: TcpListener, devices: Arc<[Arc<Device>]>) {
+pub async fn serve(listener: TcpListener, host: Arc<Host>) {
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     loop {
         let stream = match listener.accept().await {
@@ -38,10 +38,10 @@ pub async fn serve(listener: TcpListener, devices: Arc<[Arc<Device>]>) {
         let Ok(place) = Arc::clone(&places).try_acquire_owned() else {
             continue;
         };
-        let devices = Arc::clone(&devices);
+        let host = Arc::clone(&host);
         tokio::spawn(async move {
             let service = service_fn(|request| {
-                std::future::ready(Ok::<_, Infallible>(respond(&request, &devices)))
+                std::future::ready(Ok::<_, Infallible>(respond(&request, &host)))
             });
             let mut http = http1::Builder::new();
             let connection = http
@@ -56,9 +56,9 @@ pub async fn serve(listener: TcpListener, devices: Arc<[Arc<Device>]>) {
     }
 }
 
-fn respond(request: &Request<Incoming>, devices: &[Arc<Device>]) -> Response<Full<Bytes>> {
+fn respond(request: &Request<Incoming>, host: &Host) -> Response<Full<Bytes>> {
     let (status, body) = match (request.method(), request.uri().path()) {
-        (&Method::GET | &Method::HEAD, "/metrics") => match catalogue::render(devices) {
+        (&Method::GET | &Method::HEAD, "/metrics") => match catalogue::render(host) {
             Ok(page) => (StatusCode::OK, page),
             Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")),
         },

@@ -4,5 +4,6 @@
 mod catalogue;
 mod http;
 mod page;
+mod sizing;
 
 pub use self::http::serve;

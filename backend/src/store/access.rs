@@ -16,6 +16,7 @@ use super::table::{SlotLock, WriteGuard};
 use super::units::{Birth, Slot};
 use super::words;
 use crate::codec::{self, Cascade, Chooser, Codec, Coder, Output, PAGE_SIZE, Page};
+use crate::sizing::Stack;
 
 /// One thread's working memory.
 #[derive(Default)]
@@ -28,7 +29,7 @@ pub struct Scratch {
 
 /// A page's record, not yet in the pool.
 pub struct Encoded {
-    slot: Slot,
+    pub(super) slot: Slot,
     stream: Stream,
     len: usize,
     bytes: [u8; record::payload_offset(1) + size_of::<Output>()],
@@ -95,7 +96,11 @@ struct Staged<'a> {
 impl Shared {
     pub fn read(&self, slot: Slot, page: &mut Page, scratch: &mut Scratch) -> Result<Tier, Error> {
         let guard = self.table.read(slot);
-        self.load(slot, guard.entry, &guard, page, scratch)
+        let tier = self.load(slot, guard.entry, &guard, page, scratch)?;
+        if tier != Tier::Empty {
+            self.watch.note(slot, Stack::read);
+        }
+        Ok(tier)
     }
 
     fn load(
@@ -167,7 +172,7 @@ impl Shared {
                 log::error!("{}: cannot read the spill: {error}", self.name);
                 return Err(Error::SpillFailed);
             }
-            self.activity.spill_read_bytes.add(blocks.len() as u64);
+            self.activity.read_spill(blocks.len());
             let envelope = &mut blocks[skipped..][..extent.len()];
             let record = spill
                 .cipher
@@ -181,6 +186,39 @@ impl Shared {
             )?;
             fetched.origin = Some((extent, generation));
             return Ok(fetched);
+        }
+    }
+
+    /// Fetches a page for the guest, and brings it back to the pool if it is likely to
+    /// be read again.
+    pub fn fault_in(&self, slot: Slot, scratch: &mut Scratch) -> Result<Box<Fetched>, Error> {
+        let fetched = self.fetch(slot, scratch)?;
+        let guard = self.table.read(slot);
+        if guard.entry != Entry::Empty {
+            self.watch.note(slot, Stack::read);
+        }
+        drop(guard);
+        if fetched.origin.is_some() && self.watch.promotion.draw() {
+            self.promote(slot, &fetched, scratch);
+        }
+        Ok(fetched)
+    }
+
+    /// Does nothing if the pool is full, or if the slot has changed since the fetch.
+    pub fn promote(&self, slot: Slot, fetched: &Fetched, scratch: &mut Scratch) {
+        let coders = (&mut scratch.chooser, &mut scratch.decoder.coder);
+        scratch
+            .encoded
+            .fill(slot, &fetched.page, self.codec, coders);
+        let Ok(staged) = self.stage_encoded(&scratch.encoded) else {
+            return;
+        };
+        let mut guard = self.table.write(slot);
+        if fetched.origin.is_some() && self.origin(guard.entry(slot)) == fetched.origin {
+            self.publish(&mut guard, slot, staged.entry);
+            self.activity.promoted_pages.add(1);
+        } else {
+            self.retire(staged.entry);
         }
     }
 
@@ -216,7 +254,7 @@ impl Shared {
         }
         page[patch.offset..][..patch.bytes.len()].copy_from_slice(patch.bytes);
         if patch.unmap && codec::fill_word(&page) == Some(0) && !self.lost.load(Acquire) {
-            self.publish(&mut guard, slot, Entry::Empty);
+            self.free(&mut guard, slot);
             return Ok(0);
         }
         let staged = self.stage(slot, &page, scratch)?;
@@ -282,6 +320,7 @@ impl Shared {
             return Err(Error::NoRoom);
         }
         self.publish(guard, slot, staged.entry);
+        self.watch.note(slot, Stack::write);
         Ok(staged.appended.map_or(0, |appended| appended.extent.len()))
     }
 
@@ -292,8 +331,16 @@ impl Shared {
         };
         let mut guard = self.table.write(Slot(run.start));
         for slot in run.clone() {
-            self.publish(&mut guard, Slot(slot), Entry::Empty);
+            self.free(&mut guard, Slot(slot));
         }
         run.end
+    }
+
+    fn free(&self, guard: &mut WriteGuard<'_>, slot: Slot) {
+        let old = guard.swap(slot, Entry::Empty);
+        if old != Entry::Empty {
+            self.retire(old);
+            self.watch.note(slot, Stack::free);
+        }
     }
 }

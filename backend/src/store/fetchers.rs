@@ -46,7 +46,7 @@ impl Fetchers {
                         done(
                             weak.upgrade()
                                 .ok_or(Error::SpillFailed)
-                                .and_then(|store| store.fetch(slot, &mut scratch)),
+                                .and_then(|store| store.fault_in(slot, &mut scratch)),
                         );
                     }
                 });
@@ -60,7 +60,7 @@ impl Fetchers {
                     let jobs = std::mem::take(&mut state.jobs);
                     drop(state);
                     for (slot, done) in jobs {
-                        done(store.fetch(slot, &mut Scratch::default()));
+                        done(store.fault_in(slot, &mut Scratch::default()));
                     }
                     return;
                 }

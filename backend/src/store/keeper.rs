@@ -72,7 +72,7 @@ impl<'a> Keeper<'a> {
             }));
         }
         // A spiller in trouble tries again by itself, and for each write that waits.
-        if pool.headroom() < spill_mark(pool.limit()) && !room.spill_has_failed() {
+        if pool.room() < spill_mark(pool.cap.goal()) && !room.spill_has_failed() {
             room.spiller.ring();
         }
         if pool.is_near_cap() && !quiet {
@@ -81,14 +81,14 @@ impl<'a> Keeper<'a> {
         let urge = match trouble {
             Some(_) if pool.headroom() == 0 => Urge::Desperate,
             _ if quiet => Urge::Quiet,
-            _ if pool.headroom() <= 3 * spill_mark(pool.limit()) => Urge::Tight,
+            _ if pool.room() <= 3 * spill_mark(pool.cap.goal()) => Urge::Tight,
             _ => Urge::Busy,
         };
         pool.desperate.store(urge == Urge::Desperate, Release);
         let cleaned = self.clean(urge);
 
         // The low mark: while the guest writes, one whole zone stands ready.
-        if quiet || pool.is_squeezed() {
+        if quiet || pool.cap.is_squeezed() {
             pool.drop_spares();
         } else if self.opened.0 > 0 && pool.spares() == 0 && pool.headroom() > 0 {
             // If this fails the pool is squeezed, which the next step deals with.
@@ -107,7 +107,7 @@ impl<'a> Keeper<'a> {
             (_, Some((last, error))) if !cleaned => {
                 room.answer(
                     last.min(pack_spent),
-                    Err(if pool.is_squeezed() {
+                    Err(if pool.cap.is_squeezed() {
                         Error::StateFull
                     } else {
                         error
@@ -142,7 +142,7 @@ impl<'a> Keeper<'a> {
 
     fn review_squeeze(&mut self) {
         match self.squeezed_at {
-            None if self.store.pool.is_squeezed() => {
+            None if self.store.pool.cap.is_squeezed() => {
                 log::warn!(
                     "{}: {}; the pool cannot grow",
                     self.store.name,
@@ -151,7 +151,7 @@ impl<'a> Keeper<'a> {
                 self.squeezed_at = Some(Instant::now());
             }
             Some(time) if time.elapsed() >= SQUEEZE_TIME => {
-                self.store.pool.unsqueeze();
+                self.store.pool.cap.unsqueeze();
                 self.squeezed_at = None;
             }
             _ => {}

@@ -9,6 +9,7 @@
 
 mod access;
 mod bitmap;
+mod cap;
 mod check;
 mod decoding;
 mod dictionaries;
@@ -42,6 +43,7 @@ pub(crate) mod sync;
 mod table;
 mod trainer;
 mod units;
+mod watch;
 mod words;
 
 use std::io;
@@ -49,6 +51,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 pub use self::access::{Encoded, Fetched, Patch, Scratch};
 pub use self::check::{Findings, check};
@@ -67,6 +70,7 @@ use self::state_dir::{Mode, StateDir};
 pub use self::stats::{Activity, Counter, Stats, Usage};
 pub use self::units::{ByteCount, MAX_CAPACITY, MAX_TIER_SIZE, MIN_TIER_SIZE, Slot, ZONE_SIZE};
 use crate::codec::Page;
+use crate::sizing::{Refaults, Retention};
 
 /// The RAM that a record costs, its table entries included.
 pub fn footprint(pages: usize, payload_len: usize) -> usize {
@@ -155,18 +159,24 @@ impl Store {
 
     /// Returns the length of the page's record, or 0 if it needs none.
     pub fn write(&self, slot: Slot, page: &Page, scratch: &mut Scratch) -> Result<usize, Error> {
-        self.shared.write(slot, page, scratch)
+        self.shared
+            .watch
+            .time(slot, 1, || self.shared.write(slot, page, scratch))
     }
 
     /// The first half of a write, for any thread to do. It changes nothing, and makes a
     /// record even of a same-filled page.
     pub fn encode(&self, slot: Slot, page: &Page, scratch: &mut Scratch, out: &mut Encoded) {
-        self.shared.encode(slot, page, scratch, out);
+        self.shared
+            .watch
+            .time(slot, 0, || self.shared.encode(slot, page, scratch, out));
     }
 
     /// The second half, for what [`Self::encode`] has filled.
     pub fn write_encoded(&self, encoded: &Encoded) -> Result<usize, Error> {
-        self.shared.write_encoded(encoded)
+        self.shared
+            .watch
+            .time(encoded.slot, 1, || self.shared.write_encoded(encoded))
     }
 
     /// Changes part of a page, atomically. Returns as [`Self::write`] does.
@@ -236,6 +246,45 @@ impl Store {
         self.shared.packer.ring();
     }
 
+    /// Changes the cap on zones. A pool that is over it spills, and takes writes meanwhile.
+    /// Nearing one that `is_soft` does not hurry the packer.
+    pub fn set_pool_max(&self, max: ByteCount, is_soft: bool) {
+        let pool = &self.shared.pool;
+        pool.cap.is_soft.store(is_soft, Release);
+        if pool.cap.set(max.max(MIN_TIER_SIZE).zones(), pool.in_use()) {
+            pool.changed.ring();
+        }
+    }
+
+    pub fn set_retention(&self, retention: Retention) {
+        self.shared.watch.retain(retention);
+        if retention.refill {
+            self.shared.room.spiller.ring();
+        }
+    }
+
+    pub fn set_recompression(&self, recompression: Recompression) {
+        *self.shared.recompression.lock() = recompression;
+    }
+
+    /// Replaces `into` with the refaults since the last call.
+    pub fn take_refaults(&self, into: &mut Refaults, stats: &Stats) {
+        self.shared
+            .watch
+            .take_refaults(into, stats.usage.stored_pages());
+    }
+
+    /// How many writes have been timed, and the nanoseconds that they took.
+    pub fn timed_writes(&self) -> (u64, u64) {
+        let watch = &self.shared.watch;
+        (watch.timed_writes.get(), watch.write_nanos.get())
+    }
+
+    /// Times a read of the spill, and so waits for the disk. `None` if there is no spill.
+    pub fn time_disk(&self) -> Option<Duration> {
+        Some(self.shared.spill.as_ref()?.file.time_read())
+    }
+
     pub fn activity(&self) -> &Activity {
         &self.shared.activity
     }
@@ -260,7 +309,8 @@ impl Store {
                     + dictionaries.allocated()
                     + index,
             ),
-            pool_max: ByteCount::of_zones(pool.max()),
+            spill_is_failing: self.shared.room.spill_has_failed(),
+            pool_limit: ByteCount::of_zones(pool.cap.allowed()),
             spill_bytes: ByteCount::of_zones(
                 spill.as_ref().map_or(0, |spill| spill.ledger.taken()),
             ),

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::units::{ByteCount, MAX_TIER_SIZE};
 use crate::codec::Cascade;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Options {
     /// Names the VM in logs.
     pub name: String,
@@ -36,7 +36,7 @@ impl Options {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct SpillOptions {
     pub path: PathBuf,
     pub max: ByteCount,
@@ -54,7 +54,7 @@ impl SpillOptions {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Recompression {
     /// The age at which pages are packed; `None` for never, even near the cap.
     pub after: Option<Duration>,

@@ -87,7 +87,7 @@ impl<'a> Packer<'a> {
     fn rest(&self, began: Instant) {
         let (worked, ended) = (began.elapsed(), Instant::now());
         while !self.store.closing.load(Acquire) {
-            let share = self.store.recompression.cpu
+            let share = self.store.recompression().cpu
                 * if self.store.pool.is_near_cap() {
                     HURRY
                 } else {
@@ -106,7 +106,7 @@ impl<'a> Packer<'a> {
     fn step(&mut self) -> bool {
         let store = self.store;
         let (Some(after), waiting @ 1..) = (
-            self.store.recompression.after,
+            self.store.recompression().after,
             store.table.usage().unpacked_pages(),
         ) else {
             return false;

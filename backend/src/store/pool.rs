@@ -15,6 +15,7 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize}
 
 use zerocopy::{FromZeros, IntoBytes};
 
+use super::cap::Cap;
 use super::dictionaries::Packing;
 use super::entry::Extent;
 use super::label::read_up_to;
@@ -109,9 +110,7 @@ pub struct Pool {
     heads: Mutex<Heads>,
     /// Zones that are open, sealed or claimed.
     in_use: AtomicUsize,
-    max: AtomicUsize,
-    /// A lower cap while the filesystem has no more to give, else `usize::MAX`.
-    ceiling: AtomicUsize,
+    pub cap: Cap,
     /// Rung when a zone is opened, released or refused.
     pub changed: Bell,
     pub opened_by_guest: Counter,
@@ -163,24 +162,12 @@ impl Pool {
             zones,
             heads: Mutex::default(),
             in_use: AtomicUsize::new(ledger.taken()),
-            max: AtomicUsize::new(max),
-            ceiling: AtomicUsize::new(usize::MAX),
+            cap: Cap::new(max, ledger.capacity()),
             changed: Bell::default(),
             opened_by_guest: Counter::default(),
             desperate: AtomicBool::new(false),
             ledger,
         })
-    }
-
-    pub fn max(&self) -> usize {
-        self.max.load(Acquire)
-    }
-
-    /// The most zones that may hold RAM now.
-    pub fn limit(&self) -> usize {
-        self.max()
-            .min(self.ceiling.load(Acquire))
-            .min(self.ledger.capacity())
     }
 
     pub fn in_use(&self) -> usize {
@@ -189,12 +176,18 @@ impl Pool {
 
     /// Zones that the guest's writes may still open.
     pub fn headroom(&self) -> usize {
-        self.limit().saturating_sub(self.in_use() + RESERVE)
+        self.cap.limit().saturating_sub(self.in_use() + RESERVE)
+    }
+
+    /// The same under the cap itself, which is less while the pool is being drained.
+    pub fn room(&self) -> usize {
+        self.cap.goal().saturating_sub(self.in_use() + RESERVE)
     }
 
     /// Whether the last quarter has begun, in which every page is worth packing.
     pub fn is_near_cap(&self) -> bool {
-        self.headroom() <= self.limit() / 4
+        let is_soft = self.cap.is_soft.load(Relaxed);
+        self.room() <= if is_soft { 0 } else { self.cap.goal() / 4 }
     }
 
     /// Bytes in zones that can no longer be appended to.
@@ -211,16 +204,8 @@ impl Pool {
 
     /// Caps the pool at what it holds, since its filesystem is full.
     pub fn squeeze(&self) {
-        self.ceiling.fetch_min(self.in_use(), AcqRel);
+        self.cap.squeeze(self.in_use());
         self.changed.ring();
-    }
-
-    pub fn is_squeezed(&self) -> bool {
-        self.ceiling.load(Acquire) != usize::MAX
-    }
-
-    pub fn unsqueeze(&self) {
-        self.ceiling.store(usize::MAX, Release);
     }
 
     /// Copies `record` into a zone. `shape` gives its page count and its packing.
@@ -317,12 +302,13 @@ impl Pool {
 
     /// Grows the pool by one zone, unless one is on its way for a mover.
     pub fn add_spare(&self, who: Appender) -> Result<(), NoRoom> {
-        let is_full = self.in_use() >= self.limit();
+        let is_full = self.in_use() >= self.cap.limit();
         let exceeds = who == Appender::Mover && is_full && self.desperate.load(Acquire);
-        let id = match self
-            .ledger
-            .take(if exceeds { usize::MAX } else { self.limit() })
-        {
+        let id = match self.ledger.take(if exceeds {
+            usize::MAX
+        } else {
+            self.cap.limit()
+        }) {
             Some(id) => id,
             // The last zone under the cap is a spare that another thread is readying.
             None if who == Appender::Mover && !is_full => {

@@ -108,10 +108,11 @@ fn race() {
         spawn(|store, done| {
             for slot in (0..SLOTS).cycle().take(15) {
                 let oldest = done[slot as usize].load(SeqCst);
-                let page = store
-                    .fetch(Slot(slot), &mut Scratch::default())
-                    .unwrap()
-                    .page;
+                let fetched = store.fetch(Slot(slot), &mut Scratch::default()).unwrap();
+                if slot % 2 == 0 {
+                    store.promote(Slot(slot), &fetched, &mut Scratch::default());
+                }
+                let page = fetched.page;
                 let newest = done[slot as usize].load(SeqCst) + 1;
                 assert!(
                     (oldest..=newest).any(|step| page == version(slot, step)),
@@ -123,13 +124,16 @@ fn race() {
         spawn(|store, _| (0..3).for_each(|_| pack_zones(store))),
         spawn(|store, _| {
             let mut spiller = Spiller::new(store, store.spill.as_ref().unwrap());
-            for _ in 0..3 {
+            for round in 0..3 {
                 assert!(matches!(
                     spiller.spill_oldest(),
                     Ok(_) | Err(Error::StateFull)
                 ));
                 spiller.free_emptied();
                 spiller.clean(0).unwrap();
+                if round == 1 {
+                    spiller.refill();
+                }
             }
         }),
     ];

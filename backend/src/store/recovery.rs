@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicBool;
 use super::dictionaries::Dictionaries;
 use super::entry::{Entry, Tier};
 use super::error::{OpenError, failed_to};
-use super::header::Header;
+use super::header::{self, Header};
 use super::ledger::Ledger;
 use super::options::Options;
 use super::pool::Pool;
@@ -18,6 +18,7 @@ use super::state_dir::{DICTIONARIES, HEADER, Mode, SEGMENTS, StateDir, TABLE, ZO
 use super::sync::Mutex;
 use super::table::Table;
 use super::units::MAX_TIER_SIZE;
+use super::watch::Watch;
 use super::words::WordUsers;
 use crate::codec::PAGE_SIZE;
 
@@ -123,7 +124,8 @@ pub fn open(dir: StateDir, options: &Options) -> Result<Shared, OpenError> {
     Ok(Shared {
         name: name.clone(),
         codec: options.codec,
-        recompression: options.recompression,
+        recompression: Mutex::new(options.recompression),
+        watch: Watch::new(u64::from_le_bytes(header::random().map_err(&failed)?)),
         dictionaries,
         moving: Mutex::default(),
         packer: Default::default(),

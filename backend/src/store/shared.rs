@@ -15,13 +15,14 @@ use super::stats::{Activity, Counter};
 use super::sync::{Bell, Mutex};
 use super::table::{Table, WriteGuard};
 use super::units::Slot;
+use super::watch::Watch;
 use super::words::WordUsers;
 use crate::codec::Cascade;
 
 pub struct Shared {
     pub name: String,
     pub codec: Cascade,
-    pub recompression: Recompression,
+    pub recompression: Mutex<Recompression>,
     pub dictionaries: Dictionaries,
     pub table: Table,
     pub words: WordUsers,
@@ -37,12 +38,17 @@ pub struct Shared {
     pub packer: Bell,
     pub wipes: Counter,
     pub activity: Activity,
+    pub watch: Watch,
     pub closing: AtomicBool,
     /// Held for its lock.
     pub _dir: StateDir,
 }
 
 impl Shared {
+    pub fn recompression(&self) -> Recompression {
+        *self.recompression.lock()
+    }
+
     /// Points `slot` at `new`, which is already counted as live.
     pub fn publish(&self, guard: &mut WriteGuard<'_>, slot: Slot, new: Entry) {
         let old = guard.swap(slot, new);

@@ -101,8 +101,18 @@ pub struct Activity {
     pub packed_pages: Counter,
     pub trained_dictionaries: Counter,
     pub spill_written_bytes: Counter,
+    pub spill_reads: Counter,
     pub spill_read_bytes: Counter,
     pub spill_errors: Counter,
+    pub promoted_pages: Counter,
+    pub refilled_pages: Counter,
+}
+
+impl Activity {
+    pub(super) fn read_spill(&self, bytes: usize) {
+        self.spill_reads.add(1);
+        self.spill_read_bytes.add(bytes as u64);
+    }
 }
 
 /// The store at one moment.
@@ -113,8 +123,11 @@ pub struct Stats {
     pub zones: usize,
     /// RAM really held: the state files, the dictionaries and the bookkeeping for each zone.
     pub pool_bytes: ByteCount,
-    pub pool_max: ByteCount,
+    /// What the zones may take now: the cap, or more while the pool shrinks to it.
+    pub pool_limit: ByteCount,
     pub dictionaries: usize,
     /// Spill segments in use.
     pub spill_bytes: ByteCount,
+    /// The last try to spill found the spill full or broken.
+    pub spill_is_failing: bool,
 }

@@ -107,7 +107,7 @@ impl Trainer {
             Verdict::New(dictionary) => {
                 let usage = store.table.usage();
                 // With every cell in use, or no room for one more, the current one stays.
-                let allowed = (store.pool.max() / ZONES_PER_DICTIONARY).max(2);
+                let allowed = (store.pool.cap.max() / ZONES_PER_DICTIONARY).max(2);
                 if let Some(free) = Packing::dictionaries()
                     .take(allowed)
                     .find(|&packing| packing != self.current && usage.packed_with(packing) == 0)

@@ -17,7 +17,7 @@ use crate::store::units::{ZONE_SIZE, ZoneId};
 #[derive(Default)]
 pub struct Tools {
     buffer: Option<MmapMut>,
-    repacker: Repacker,
+    pub repacker: Repacker,
 }
 
 pub struct Batch<'a> {

@@ -10,6 +10,7 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use memmap2::MmapMut;
 use rustix::fs::{Advice, FallocateFlags, OFlags, fadvise, fallocate, fcntl_setfl};
@@ -133,6 +134,20 @@ impl SpillFile {
             fadvise(&self.file, 0, None, Advice::DontNeed)?;
         }
         Ok(())
+    }
+
+    /// The median time of a few reads of the label. One that fails is timed all the same.
+    pub fn time_read(&self) -> Duration {
+        let mut times = [Duration::ZERO; 3];
+        if let Ok(mut buffer) = io_buffer(BLOCK) {
+            for time in &mut times {
+                let began = Instant::now();
+                let _ = self.file.read_at(&mut buffer, 0);
+                *time = began.elapsed();
+            }
+        }
+        times.sort_unstable();
+        times[1]
     }
 
     pub fn write(&self, bytes: &[u8], address: u64) -> io::Result<()> {

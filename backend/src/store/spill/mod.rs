@@ -10,6 +10,7 @@
 mod batch;
 pub mod envelope;
 pub mod file;
+mod segment;
 pub mod spiller;
 
 use std::fs::File;

@@ -1,22 +1,24 @@
 //! The thread that writes the spill: it moves the oldest records out of the pool
-//! ahead of need, and packs segments that are mostly dead.
+//! ahead of need, packs segments that are mostly dead, and brings records back when
+//! the pool has room to spare.
 
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::io;
-use std::sync::atomic::Ordering::Acquire;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::time::{Duration, Instant};
 
+use super::Spill;
 use super::batch::{Batch, Tools};
 use super::file::io_buffer;
-use super::{Spill, envelope};
-use crate::store::entry::{Entry, Tier};
+use super::segment::Segment;
+use crate::store::entry::Tier;
 use crate::store::error::Error;
 use crate::store::ledger::{runs, shortlist};
 use crate::store::marks::spill_mark;
 use crate::store::pool::{Stream, ZoneView};
-use crate::store::record::Record;
 use crate::store::shared::Shared;
-use crate::store::units::{ZONE_SIZE, ZoneId};
+use crate::store::units::{Birth, ZONE_SIZE, ZoneId};
 
 const TICK: Duration = Duration::from_secs(1);
 /// Freed segments that may keep their disk space for reuse while spilling goes on.
@@ -26,8 +28,12 @@ pub struct Spiller<'a> {
     store: &'a Shared,
     spill: &'a Spill,
     tools: Tools,
-    /// Zones to spill, the first to go last.
-    queue: Vec<ZoneView>,
+    /// Zones to spill, the first to go last: the oldest, and the newest.
+    queues: [Vec<ZoneView>; 2],
+    /// Segments to bring back, the first to go last, and the age that they get.
+    returning: (Vec<ZoneId>, Birth),
+    /// Segments spilled so far.
+    spilled: u64,
     /// Between falling under the spill mark and reaching twice that.
     spilling: bool,
     wrote_at: Instant,
@@ -47,7 +53,9 @@ impl<'a> Spiller<'a> {
             store,
             spill,
             tools: Tools::default(),
-            queue: Vec::new(),
+            queues: Default::default(),
+            returning: (Vec::new(), Birth(0)),
+            spilled: 0,
             spilling: false,
             wrote_at: Instant::now(),
             ballast: None,
@@ -74,12 +82,12 @@ impl<'a> Spiller<'a> {
     fn step(&mut self) -> Result<bool, Error> {
         self.free_emptied();
         let pool = &self.store.pool;
-        let mark = spill_mark(pool.limit());
+        let mark = spill_mark(pool.cap.goal());
         // The smallest pools cannot spare twice the mark.
-        let stop_at = (2 * mark).min(pool.limit() / 4).max(mark);
-        self.spilling = pool.headroom() < if self.spilling { stop_at } else { mark };
+        let stop_at = (2 * mark).min(pool.cap.goal() / 4).max(mark);
+        self.spilling = pool.room() < if self.spilling { stop_at } else { mark };
         if !self.spilling {
-            self.queue = Vec::new();
+            self.queues = Default::default();
         }
 
         // Disk is cheap, so half may be dead, unless the spill is full. One segment
@@ -98,6 +106,10 @@ impl<'a> Spiller<'a> {
             };
         }
         if cleaned? {
+            return Ok(true);
+        }
+        // Stopping two zones short of the spiller's own mark, it undoes none of that work.
+        if self.store.watch.refill.load(Relaxed) && pool.room() > 2 * mark + 2 && self.refill() {
             return Ok(true);
         }
         if self.wrote_at.elapsed() >= TICK {
@@ -135,21 +147,25 @@ impl<'a> Spiller<'a> {
     }
 
     /// Fills one segment from the zones that go first: incompressible, then oldest.
+    /// In a loop that the pool cannot hold, the newest mostly go instead.
     pub fn spill_oldest(&mut self) -> Result<bool, Error> {
         let (store, pool) = (self.store, &self.store.pool);
         let mut tools = std::mem::take(&mut self.tools);
         let mut batch = Batch::new(self.store, self.spill, &mut tools)
             .map_err(|error| self.failed("write", &error))?;
+        let oldest = store.watch.turnover.draw();
+        let mut queue = std::mem::take(&mut self.queues[usize::from(!oldest)]);
         let mut claims = Vec::new();
         let mut rescanned = false;
         'filling: loop {
-            if self.queue.is_empty() && !std::mem::replace(&mut rescanned, true) {
-                self.queue = shortlist(pool.views(), |zone| {
-                    (zone.stream != Stream::Raw, zone.birth)
+            if queue.is_empty() && !std::mem::replace(&mut rescanned, true) {
+                queue = shortlist(pool.views(), |zone| {
+                    let order = if oldest { zone.birth.0 } else { !zone.birth.0 };
+                    (zone.stream != Stream::Raw, !oldest && zone.open, order)
                 });
-                self.queue.reverse();
+                queue.reverse();
             }
-            let Some(next) = self.queue.pop() else { break };
+            let Some(next) = queue.pop() else { break };
             // A zone that was released and opened anew is no longer old.
             let Some(mut claim) = pool.claim(next.id, |zone| zone.birth == next.birth) else {
                 continue;
@@ -159,7 +175,7 @@ impl<'a> Spiller<'a> {
             let claim = &claims[claims.len() - 1];
             for survivor in survivors {
                 if !batch.push(survivor, survivor.bytes(claim)) {
-                    self.queue.push(next);
+                    queue.push(next);
                     break 'filling;
                 }
             }
@@ -175,8 +191,13 @@ impl<'a> Spiller<'a> {
             // The zones are in others' hands, who ring when they are done.
             Ok(!claims.is_empty())
         };
-        if outcome.is_err() {
-            self.queue.clear();
+        if outcome.is_ok() {
+            self.queues[usize::from(!oldest)] = queue;
+        }
+        // While the pool is drained, the guest may refill half of what is freed.
+        self.spilled += u64::from(outcome == Ok(true));
+        if outcome == Ok(true) && self.spilled.is_multiple_of(2) {
+            pool.cap.tighten();
         }
         self.tools = tools;
         outcome
@@ -191,12 +212,9 @@ impl<'a> Spiller<'a> {
         if (ledger.taken() * ZONE_SIZE).saturating_sub(live) <= ledger.taken() * tolerated {
             return Ok(false);
         }
-        let usable = |segment: &ZoneId| {
-            self.spill.generation(*segment).is_some() && !self.stuck.contains(segment)
-        };
         let candidates = ledger
             .ids()
-            .filter(usable)
+            .filter(|&segment| self.is_movable(segment))
             .map(|segment| (segment, dead(&segment)));
         let victims = shortlist(candidates.filter(|victim| victim.1 > tolerated), |victim| {
             ZONE_SIZE - victim.1
@@ -211,7 +229,10 @@ impl<'a> Spiller<'a> {
         let mut source = io_buffer(ZONE_SIZE).map_err(|error| self.failed("read", &error))?;
         let mut drained = Vec::new();
         for (segment, _) in victims {
-            match self.gather(segment, &mut source, &mut batch) {
+            match self
+                .segment(segment)
+                .offer(&mut source, |survivor, bytes| batch.push(survivor, bytes))
+            {
                 Ok(true) => {}
                 Ok(false) => break,
                 Err(error) => drop(self.failed("read", &error)),
@@ -237,41 +258,47 @@ impl<'a> Spiller<'a> {
         Ok(true)
     }
 
-    /// Adds a segment's live records to `batch`; returns whether all of them fitted.
-    fn gather(
-        &self,
-        segment: ZoneId,
-        source: &mut [u8],
-        batch: &mut Batch<'_>,
-    ) -> io::Result<bool> {
-        let Some(generation) = self.spill.generation(segment) else {
-            return Ok(true);
-        };
-        self.spill.file.read(source, segment.address())?;
-        self.store
-            .activity
-            .spill_read_bytes
-            .add(source.len() as u64);
-        let mut offset = 0;
-        while let Some(len) = envelope::peek_len(&source[offset..]) {
-            let address = segment.address() + offset as u64;
-            let opened =
-                self.spill
-                    .cipher
-                    .read()
-                    .open(&mut source[offset..][..len], generation, offset);
-            if let Some((bytes, record)) = opened.zip(opened.and_then(Record::parse)) {
-                let survivor = self.store.survivor(record, |entry| match entry {
-                    Entry::Spill(extent) if extent.address == address => Some(extent),
-                    _ => None,
-                });
-                if survivor.is_some_and(|survivor| !batch.push(survivor, bytes)) {
-                    return Ok(false);
-                }
-            }
-            offset += len;
+    fn segment(&self, id: ZoneId) -> Segment<'a> {
+        Segment {
+            store: self.store,
+            spill: self.spill,
+            id,
         }
-        Ok(true)
+    }
+
+    fn is_movable(&self, segment: ZoneId) -> bool {
+        self.spill.generation(segment).is_some() && !self.stuck.contains(&segment)
+    }
+
+    /// Moves the segment that was written last back to the pool. Returns whether there
+    /// may be more to do.
+    pub fn refill(&mut self) -> bool {
+        let (pool, spill) = (&self.store.pool, self.spill);
+        if self.returning.0.is_empty() {
+            let segments = spill.ledger.ids().filter(|&id| self.is_movable(id));
+            let newest = shortlist(segments, |&id| Reverse(spill.generation(id).map(|it| it.0)));
+            // They left the pool as its oldest, and come back as such.
+            let birth = pool.views().map(|zone| zone.birth).min();
+            self.returning = (
+                newest.into_iter().rev().collect(),
+                birth.unwrap_or_else(Birth::now),
+            );
+        }
+        let (Some(id), Ok(mut buffer)) = (self.returning.0.pop(), io_buffer(ZONE_SIZE)) else {
+            return false;
+        };
+        let outcome =
+            self.segment(id)
+                .refill(&mut buffer, &mut self.tools.repacker, self.returning.1);
+        match outcome {
+            Ok(true) => {}
+            Ok(false) => return false,
+            Err(error) => drop(self.failed("read", &error)),
+        }
+        if spill.ledger.live(id) > 0 {
+            self.stuck.insert(id);
+        }
+        true
     }
 
     fn take_ballast(&mut self) -> Result<(), Error> {

@@ -1,0 +1,131 @@
+//! The config file. Its keys are the flags of `serve`, and go through the same parser.
+
+mod table;
+
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use toml::de::{DeTable, DeValue};
+
+use self::table::{Entry, Source};
+use super::args::{DaemonArgs, VmArgs};
+use super::{Failure, places, values};
+use crate::store::ByteCount;
+
+/// Where the files of VMs go that do not name their own.
+#[derive(Args, Default)]
+pub struct Folders {
+    #[arg(long, value_name = "DIR")]
+    pub socket_dir: Option<PathBuf>,
+    #[arg(long, value_name = "DIR")]
+    pub state_dir: Option<PathBuf>,
+    #[arg(long, value_name = "DIR")]
+    pub spill_dir: Option<PathBuf>,
+}
+
+#[derive(Args)]
+struct TopLevel {
+    #[arg(long, value_parser = values::pool_max)]
+    budget: Option<ByteCount>,
+    #[command(flatten)]
+    folders: Folders,
+    #[command(flatten)]
+    daemon: DaemonArgs,
+}
+
+pub struct File {
+    pub budget: Option<ByteCount>,
+    pub folders: Folders,
+    pub daemon: DaemonArgs,
+    /// Each with its line.
+    pub vms: Vec<(usize, VmArgs)>,
+}
+
+/// Keys that no two VMs can share.
+const OWN_KEYS: [&str; 5] = ["socket-path", "state-dir", "spill", "qmp", "qmp-listen"];
+
+pub fn read(path: &Path) -> Result<File, Failure> {
+    let text = std::fs::read_to_string(path)
+        .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+    let source = Source {
+        text: &text,
+        folder: places::folder_of(path),
+    };
+    Ok(parse(&source).map_err(|(line, cause)| format!("{}:{line}: {cause}", path.display()))?)
+}
+
+fn parse(source: &Source<'_>) -> Result<File, (usize, String)> {
+    let root = DeTable::parse(source.text).map_err(|error| {
+        let line = source.line(error.span().unwrap_or_default().start);
+        let text = source.text.lines().nth(line - 1).unwrap_or_default().trim();
+        (
+            line,
+            format!("{}, in {text:?}", error.message().replace('\n', "; ")),
+        )
+    })?;
+    let (mut top, mut defaults, mut tables) = (Vec::new(), Vec::new(), Vec::new());
+    for entry in source.entries(root.get_ref()) {
+        match entry.key {
+            "defaults" => defaults = source.table(&entry, "[defaults]")?,
+            "vm" => tables = source.table(&entry, "[vm.NAME] for each VM")?,
+            _ => top.push(entry),
+        }
+    }
+    let TopLevel {
+        budget,
+        folders,
+        daemon,
+    } = source.parse(
+        &top,
+        &["defaults", "vm"],
+        table::keys::<VmArgs>(),
+        "[defaults] or a VM's table",
+    )?;
+
+    let parse_vm = |entries: &[Entry<'_>]| {
+        if let Some(entry) = entries.iter().find(|entry| entry.key == "name") {
+            return Err((
+                entry.line,
+                "a VM is named by its table, as in [vm.NAME]".to_owned(),
+            ));
+        }
+        source.parse::<VmArgs>(
+            entries,
+            &[],
+            table::keys::<TopLevel>(),
+            "the top of the file, before any table",
+        )
+    };
+    parse_vm(&defaults)?;
+    if let Some(entry) = defaults.iter().find(|entry| OWN_KEYS.contains(&entry.key)) {
+        return Err((
+            entry.line,
+            format!(
+                "each VM needs a {} of its own, so it cannot be a default",
+                entry.key
+            ),
+        ));
+    }
+    let mut vms = Vec::new();
+    for table in &tables {
+        if table.key.is_empty() || !matches!(table.value, DeValue::Table(_)) {
+            return Err((
+                table.line,
+                "expected a VM's table with a name, as in [vm.NAME]".to_owned(),
+            ));
+        }
+        let own = source.table(table, "[vm.NAME]")?;
+        let inherited = defaults
+            .iter()
+            .filter(|default| own.iter().all(|entry| entry.key != default.key));
+        let mut vm = parse_vm(&inherited.chain(&own).copied().collect::<Vec<_>>())?;
+        vm.name = Some(table.key.to_owned());
+        vms.push((table.line, vm));
+    }
+    Ok(File {
+        budget,
+        folders,
+        daemon,
+        vms,
+    })
+}

@@ -1,0 +1,205 @@
+//! Turning flags, or a config file, into checked settings.
+
+use std::path::{Path, PathBuf};
+
+use super::args::{DaemonArgs, ServeArgs, VmArgs};
+use super::config::{self, Folders};
+use super::{Failure, places};
+use crate::control::{HostLimits, Monitor, Reserve, Settings, VmLimits, VmSettings};
+use crate::sandbox::Needs;
+use crate::store::{self, MAX_TIER_SIZE, Recompression, SpillOptions};
+use crate::{device, private};
+
+const DEFAULT_RESERVE: Reserve = Reserve::Share(0.05);
+
+pub struct Setup {
+    pub settings: Settings,
+    pub daemon: DaemonArgs,
+    /// `None` without a config file.
+    pub folders: Option<Folders>,
+}
+
+impl Setup {
+    /// Makes no file or folder, but the default one for spills.
+    pub fn read(args: &ServeArgs, cores: usize) -> Result<Self, Failure> {
+        let Some(path) = &args.config else {
+            let vm = vm_settings(&args.vm, &Folders::default(), cores)?;
+            return Ok(Self::new(args.daemon.clone(), None, vec![vm], None));
+        };
+        let file = config::read(path)?;
+        let vms = file.vms.iter().map(|(line, vm)| {
+            let checked =
+                vm_settings(vm, &file.folders, cores).and_then(|vm| Ok(vm.check().map(|()| vm)?));
+            checked.map_err(|cause| format!("{}:{line}: {cause}", path.display()))
+        });
+        let vms = vms.collect::<Result<_, _>>()?;
+        let daemon = DaemonArgs {
+            metrics: args.daemon.metrics.or(file.daemon.metrics),
+            host_reserve: args.daemon.host_reserve.or(file.daemon.host_reserve),
+            no_sandbox: args.daemon.no_sandbox || file.daemon.no_sandbox,
+        };
+        Ok(Self::new(daemon, file.budget, vms, Some(file.folders)))
+    }
+
+    fn new(
+        daemon: DaemonArgs,
+        budget: Option<store::ByteCount>,
+        vms: Vec<VmSettings>,
+        folders: Option<Folders>,
+    ) -> Self {
+        let reserve = daemon.host_reserve.unwrap_or(DEFAULT_RESERVE);
+        Self {
+            settings: Settings {
+                host: HostLimits { budget, reserve },
+                vms,
+            },
+            daemon,
+            folders,
+        }
+    }
+
+    /// Makes the folders that a config file names.
+    pub fn make_folders(&self) -> Result<(), Failure> {
+        let Some(folders) = &self.folders else {
+            return Ok(());
+        };
+        let state = folders.state_dir.clone().unwrap_or_else(places::state_root);
+        // QEMU may run as another user, and must get to its socket.
+        for (dir, mode) in [
+            (folders.socket_dir.as_ref(), 0o755),
+            (Some(&state), 0o700),
+            (folders.spill_dir.as_ref(), 0o700),
+        ] {
+            if let Some(dir) = dir {
+                private::create_dir_with(dir, mode)
+                    .map_err(|error| format!("cannot create {}: {error}", dir.display()))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// What the sandbox must allow, now and for VMs that are added to `config` later.
+    pub fn needs(&self, config: Option<&Path>) -> Needs {
+        let vms = &self.settings.vms;
+        let mut socket_dirs: Vec<PathBuf> = vms
+            .iter()
+            .flat_map(sockets)
+            .map(|path| places::folder_of(path))
+            .collect();
+        let reloads = config.zip(self.folders.as_ref()).map(|(config, folders)| {
+            socket_dirs.extend(folders.socket_dir.clone());
+            let mut writable = vec![folders.state_dir.clone().unwrap_or_else(places::state_root)];
+            writable.extend(
+                folders
+                    .spill_dir
+                    .clone()
+                    .or_else(|| places::spill_root().ok()),
+            );
+            writable.extend(vms.iter().flat_map(files).cloned());
+            // Editors replace a file, and a rule would stay with the old one.
+            let real = config.canonicalize().unwrap_or_default();
+            let readable = [
+                places::folder_of(config),
+                places::folder_of(&real),
+                "/etc/group".into(),
+                "/etc/nsswitch.conf".into(),
+            ];
+            (readable.into(), writable)
+        });
+        Needs {
+            socket_dirs,
+            connects: vms
+                .iter()
+                .any(|vm| matches!(vm.monitor, Some(Monitor::Connect(_)))),
+            reloads,
+        }
+    }
+
+    /// A path of these settings that the sandbox would refuse.
+    pub fn outside(&self, needs: &Needs) -> Option<&PathBuf> {
+        let (_, writable) = needs.reloads.as_ref()?;
+        let is_outside =
+            |path: &Path, dirs: &[PathBuf]| !dirs.iter().any(|dir| path.starts_with(dir));
+        self.settings.vms.iter().find_map(|vm| {
+            let socket = sockets(vm).find(|path| is_outside(path, &needs.socket_dirs));
+            socket.or_else(|| files(vm).find(|path| is_outside(path, writable)))
+        })
+    }
+}
+
+/// The sockets that the daemon makes for a VM.
+fn sockets(vm: &VmSettings) -> impl Iterator<Item = &PathBuf> {
+    let monitor = match &vm.monitor {
+        Some(Monitor::Listen(path)) => Some(path),
+        _ => None,
+    };
+    std::iter::once(&vm.socket).chain(monitor)
+}
+
+fn files(vm: &VmSettings) -> impl Iterator<Item = &PathBuf> {
+    std::iter::once(&vm.store.state_dir).chain(vm.store.spill.as_ref().map(|spill| &spill.path))
+}
+
+fn vm_settings(args: &VmArgs, folders: &Folders, cores: usize) -> Result<VmSettings, Failure> {
+    let within = |dir: &Option<PathBuf>, suffix: &str| {
+        Some(
+            dir.as_ref()?
+                .join(places::file_name(args.name.as_ref()?) + suffix),
+        )
+    };
+    let socket = args
+        .socket_path
+        .clone()
+        .or_else(|| within(&folders.socket_dir, ".sock"));
+    let socket = socket.ok_or("this VM has no socket-path, and the file no socket-dir")?;
+    let spill = || -> Result<SpillOptions, Failure> {
+        Ok(SpillOptions {
+            path: match args
+                .spill
+                .clone()
+                .or_else(|| within(&folders.spill_dir, ".spill"))
+            {
+                Some(path) => path,
+                None => places::spill_root()?.join(places::unique_name(&socket) + ".spill"),
+            },
+            max: args.spill_max.unwrap_or(MAX_TIER_SIZE),
+            overwrite: args.spill_overwrite,
+        })
+    };
+    Ok(VmSettings {
+        store: store::Options {
+            name: args
+                .name
+                .clone()
+                .unwrap_or_else(|| places::vm_name(&socket)),
+            state_dir: (args
+                .state_dir
+                .clone()
+                .or_else(|| within(&folders.state_dir, "")))
+            .unwrap_or_else(|| places::state_root().join(places::unique_name(&socket))),
+            capacity: args.size,
+            pool_max: args.pool_max,
+            codec: args.codec,
+            recompression: Recompression {
+                after: args.recompress_after.0,
+                cpu: args.recompress_cpu,
+            },
+            spill: (!args.no_spill).then(spill).transpose()?,
+        },
+        device: device::Options {
+            threads: args.threads.map_or(cores.min(8), usize::from),
+            poll_max: args.poll_max,
+            retain: args.retain,
+        },
+        monitor: (args.qmp.clone().map(Monitor::Connect))
+            .or(args.qmp_listen.clone().map(Monitor::Listen)),
+        limits: VmLimits {
+            pool_min: args.pool_min,
+            pool_max: args.pool_max,
+            budget: args.budget,
+            guest_min: args.guest_min,
+        },
+        socket_group: args.socket_group,
+        socket,
+    })
+}

@@ -1,0 +1,280 @@
+//! A task that keeps in touch with one guest's balloon, through a monitor that may be
+//! late, busy or gone.
+
+use std::convert::Infallible;
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use serde_json::{Value, json};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::Notify;
+use tokio::task::JoinHandle;
+use tokio::time::{sleep, timeout};
+
+use super::Failure;
+use super::qmp::Qmp;
+use super::settings::Monitor;
+use crate::device::Socket;
+use crate::store::sync::Mutex;
+
+/// How often the balloon is read while it moves, and otherwise.
+const QUICK: Duration = Duration::from_millis(40);
+const SLOW: Duration = Duration::from_secs(1);
+/// A reading that is older is not acted on.
+const FRESH: Duration = Duration::from_secs(3);
+
+/// In bytes. All but `ram` is the guest's word, and may be a lie.
+#[derive(Clone, Copy, Debug)]
+pub struct Reading {
+    pub guest: u64,
+    pub ram: u64,
+    /// Major faults that were not swap-ins, since it booted, if its driver tells.
+    pub file_faults: Option<u64>,
+    at: Instant,
+}
+
+/// A monitor whose socket, if it is ours, is bound.
+pub enum Endpoint {
+    Connect(PathBuf),
+    Listen(Socket),
+}
+
+impl Endpoint {
+    pub fn bind(monitor: &Monitor, group: Option<u32>) -> Result<Self, Failure> {
+        Ok(match monitor {
+            Monitor::Connect(path) => Self::Connect(path.clone()),
+            Monitor::Listen(path) => Self::Listen(Socket::bind(path, group)?),
+        })
+    }
+
+    async fn open(&self) -> io::Result<UnixStream> {
+        match self {
+            Self::Connect(path) => UnixStream::connect(path).await.map_err(|error| {
+                io::Error::other(format!("cannot connect to {}: {error}", path.display()))
+            }),
+            Self::Listen(socket) => {
+                socket.listener.set_nonblocking(true)?;
+                let listener = UnixListener::from_std(socket.listener.try_clone()?)?;
+                Ok(listener.accept().await?.0)
+            }
+        }
+    }
+}
+
+struct Shared {
+    vm: String,
+    /// The latest reading, or why there is none.
+    reading: Mutex<Result<Reading, String>>,
+    wanted: Mutex<Option<u64>>,
+    changed: Notify,
+}
+
+/// Hangs up on drop, and leaves the balloon as it is.
+pub struct Balloon {
+    shared: Arc<Shared>,
+    task: JoinHandle<Infallible>,
+}
+
+impl Balloon {
+    pub fn start(vm: &str, endpoint: Endpoint) -> Self {
+        let shared = Arc::new(Shared {
+            vm: vm.to_owned(),
+            reading: Mutex::new(Err(
+                "QEMU has not connected to its monitor socket".to_owned()
+            )),
+            wanted: Mutex::default(),
+            changed: Notify::new(),
+        });
+        let task = tokio::spawn(Arc::clone(&shared).keep_in_touch(endpoint));
+        Self { shared, task }
+    }
+
+    pub fn reading(&self) -> Result<Reading, String> {
+        let reading = self.shared.reading.lock().clone()?;
+        Some(reading)
+            .filter(|reading| reading.at.elapsed() < FRESH)
+            .ok_or_else(|| "QEMU's monitor is slow to answer".to_owned())
+    }
+
+    /// Asks the guest to keep `bytes`, or all its RAM if that is less.
+    pub fn ask(&self, bytes: u64) {
+        if self.shared.wanted.lock().replace(bytes) != Some(bytes) {
+            self.shared.changed.notify_one();
+        }
+    }
+
+    /// Empties the balloon if it was ever moved.
+    pub fn release(&self) {
+        if self.shared.wanted.lock().is_some() {
+            self.ask(u64::MAX);
+        }
+    }
+
+    /// Releases, and hangs up once that has had time to be sent.
+    pub fn retire(self) {
+        self.release();
+        tokio::spawn(async move {
+            sleep(FRESH).await;
+            drop(self);
+        });
+    }
+}
+
+impl Drop for Balloon {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+impl Shared {
+    async fn keep_in_touch(self: Arc<Self>, endpoint: Endpoint) -> Infallible {
+        loop {
+            let Err(error) = self.converse(&endpoint).await;
+            self.report(Err(error.to_string()));
+            sleep(SLOW / 4).await;
+        }
+    }
+
+    fn report(&self, reading: Result<Reading, String>) {
+        let before = std::mem::replace(&mut *self.reading.lock(), reading.clone());
+        match (before, reading) {
+            (Err(_), Ok(_)) => log::info!("{}: the balloon is within reach", self.vm),
+            (before, Err(cause)) if before.as_ref().err() != Some(&cause) => {
+                log::warn!(
+                    "{}: the balloon is out of reach: {cause}; trying on",
+                    self.vm
+                );
+            }
+            _ => {}
+        }
+    }
+
+    async fn converse(&self, endpoint: &Endpoint) -> io::Result<Infallible> {
+        let mut greeting = std::pin::pin!(Qmp::greet(endpoint.open().await?));
+        let mut qmp = match timeout(SLOW, &mut greeting).await {
+            Ok(qmp) => qmp?,
+            Err(_) => {
+                self.report(Err("the monitor is busy with another client".to_owned()));
+                greeting.await?
+            }
+        };
+        // What was wanted of an earlier QEMU says nothing about this one.
+        self.wanted.lock().take_if(|wanted| *wanted != u64::MAX);
+        loop {
+            let trouble = self.follow(&mut qmp).await?;
+            self.report(Err(trouble));
+            sleep(SLOW).await;
+        }
+    }
+
+    /// Reads and moves the balloon until QEMU refuses, and gives its words.
+    async fn follow(&self, qmp: &mut Qmp) -> io::Result<String> {
+        let Some(device) = self.find_device(qmp).await? else {
+            return Ok("QEMU has no virtio-balloon device".to_owned());
+        };
+        let (mut sent, mut moved_at) = (None, Instant::now());
+        let mut last: Option<(Reading, Instant)> = None;
+        loop {
+            let actual = match qmp.execute("query-balloon", json!({})).await? {
+                Ok(info) => info["actual"].as_u64().unwrap_or(0),
+                Err(words) => return Ok(words),
+            };
+            let (before, surveyed_at) = match last {
+                Some(last) if last.1.elapsed() < SLOW => last,
+                _ => (survey(qmp, &device).await?, Instant::now()),
+            };
+            let reading = Reading {
+                guest: actual.min(before.ram),
+                at: Instant::now(),
+                ..before
+            };
+            if last.is_some_and(|last| last.0.guest != reading.guest) {
+                moved_at = Instant::now();
+            }
+            last = Some((reading, surveyed_at));
+            self.report(Ok(reading));
+
+            let wanted = self.wanted.lock().map(|bytes| bytes.min(reading.ram));
+            if let Some(bytes) = wanted.filter(|_| wanted != sent) {
+                if let Err(words) = qmp.execute("balloon", json!({ "value": bytes })).await? {
+                    return Ok(words);
+                }
+                (sent, moved_at) = (wanted, Instant::now());
+            }
+            let pause = if moved_at.elapsed() < SLOW {
+                QUICK
+            } else {
+                SLOW
+            };
+            let _ = timeout(pause, self.changed.notified()).await;
+        }
+    }
+
+    /// The balloon's place in QEMU's object tree. It also has the guest send statistics.
+    async fn find_device(&self, qmp: &mut Qmp) -> io::Result<Option<String>> {
+        for folder in ["/machine/peripheral", "/machine/peripheral-anon"] {
+            let children = qmp
+                .execute("qom-list", json!({ "path": folder }))
+                .await?
+                .unwrap_or_default();
+            let is_balloon = |child: &&Value| {
+                child["type"]
+                    .as_str()
+                    .is_some_and(|kind| kind.starts_with("child<virtio-balloon"))
+            };
+            let child = children
+                .as_array()
+                .and_then(|all| all.iter().find(is_balloon));
+            let Some(name) = child.and_then(|child| child["name"].as_str()) else {
+                continue;
+            };
+            let path = format!("{folder}/{name}");
+            if property(qmp, &path, "deflate-on-oom").await? == false {
+                log::warn!(
+                    "{}: the balloon lacks deflate-on-oom=on, so a guest that runs out of memory cannot take any back by itself",
+                    self.vm
+                );
+            }
+            let polling =
+                json!({ "path": path, "property": "guest-stats-polling-interval", "value": 1 });
+            // Without statistics the balloon still works.
+            let _ = qmp.execute("qom-set", polling).await?;
+            return Ok(Some(path));
+        }
+        Ok(None)
+    }
+}
+
+/// Null if it cannot be read.
+async fn property(qmp: &mut Qmp, path: &str, name: &str) -> io::Result<Value> {
+    let value = qmp
+        .execute("qom-get", json!({ "path": path, "property": name }))
+        .await?;
+    Ok(value.unwrap_or_default())
+}
+
+/// What changes slowly: all of a reading but the guest's size.
+async fn survey(qmp: &mut Qmp, device: &str) -> io::Result<Reading> {
+    let sizes = qmp
+        .execute("query-memory-size-summary", json!({}))
+        .await?
+        .map_err(io::Error::other)?;
+    let ram = ["base-memory", "plugged-memory"].map(|key| sizes[key].as_u64().unwrap_or(0));
+    let stats = property(qmp, device, "guest-stats").await?;
+    // One that the guest has not sent is all ones.
+    let stat = |key: &str| {
+        stats["stats"][key]
+            .as_u64()
+            .filter(|&value| value != u64::MAX)
+    };
+    let faults = stat("stat-major-faults").zip(stat("stat-swap-in"));
+    let ram = ram[0].saturating_add(ram[1]);
+    Ok(Reading {
+        guest: ram,
+        ram,
+        file_faults: faults.map(|(major, swapped)| major.wrapping_sub(swapped >> 12)),
+        at: Instant::now(),
+    })
+}

@@ -1,0 +1,101 @@
+//! What was decided for a VM, and why.
+
+use crate::sizing::Reason;
+use crate::store::ByteCount;
+
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub enum Why {
+    #[default]
+    Demand,
+    Cheapest,
+    Limit,
+    GuestPressure,
+    Swap,
+    BalloonIgnored,
+    NoBalloon,
+    HostBudget,
+    HostPressure,
+}
+
+impl Why {
+    /// With its `reason` label, and its meaning.
+    pub const ALL: [(Self, &str, &str); 9] = [
+        (
+            Self::Demand,
+            "demand",
+            "the pool has room for all that the guest sends",
+        ),
+        (
+            Self::Cheapest,
+            "cheapest",
+            "a larger pool would cost more in faults than it saves in disk reads",
+        ),
+        (
+            Self::Limit,
+            "limit",
+            "the pool would grow, but pool-max or guest-min forbids it",
+        ),
+        (
+            Self::GuestPressure,
+            "guest_pressure",
+            "the guest was short of memory, and has been given some back",
+        ),
+        (
+            Self::Swap,
+            "swap",
+            "the guest's swap is off, small or full, and could not hold what the balloon would push out",
+        ),
+        (
+            Self::BalloonIgnored,
+            "balloon_ignored",
+            "the guest does not give up memory: it is paused, or lacks a balloon driver",
+        ),
+        (Self::NoBalloon, "no_balloon", "the balloon is out of reach"),
+        (
+            Self::HostBudget,
+            "host_budget",
+            "the pool would grow, but the host's budget saves more elsewhere or is spent",
+        ),
+        (
+            Self::HostPressure,
+            "host_pressure",
+            "the host is short of memory, so the pool gives way",
+        ),
+    ];
+
+    pub fn label(self) -> &'static str {
+        Self::ALL[self as usize].1
+    }
+
+    pub fn words(self) -> &'static str {
+        Self::ALL[self as usize].2
+    }
+}
+
+impl From<Reason> for Why {
+    fn from(reason: Reason) -> Self {
+        match reason {
+            Reason::Demand => Self::Demand,
+            Reason::Cheapest => Self::Cheapest,
+            Reason::Limit => Self::Limit,
+            Reason::Pressure => Self::GuestPressure,
+            Reason::Swap => Self::Swap,
+            Reason::Ignored => Self::BalloonIgnored,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Decision {
+    pub why: Why,
+    /// Metadata included.
+    pub pool_target: ByteCount,
+    /// Only under a budget, and with the balloon in reach.
+    pub guest_target: Option<ByteCount>,
+    /// What the balloon leaves the guest now; or why that is not known, if there is a monitor.
+    pub guest: Option<Result<ByteCount, String>>,
+    /// Whether guest and pool are known to be within the budget, if there is one.
+    pub budget_met: Option<bool>,
+    /// It keeps a stable part of a loop.
+    pub looping: bool,
+}

@@ -1,0 +1,179 @@
+//! The set of VMs, and changing it to match new settings.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use super::Failure;
+use super::balloon::Endpoint;
+use super::settings::{HostLimits, Settings, VmSettings};
+use super::vm::{self, Bound, Opened, Vm};
+use crate::store::sync::Mutex;
+
+/// The host's memory, as of the governor's last step.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Standing {
+    /// Available over the reserve.
+    pub spare_bytes: f64,
+    /// A pool is being held back for want of it.
+    pub is_short: bool,
+}
+
+pub struct Host {
+    limits: Mutex<HostLimits>,
+    /// By name.
+    vms: Mutex<Vec<Arc<Vm>>>,
+    standing: Mutex<Standing>,
+    /// The last reload was refused.
+    pub is_stale: AtomicBool,
+}
+
+/// A change for which all that can be refused has been done. Dropping it changes nothing.
+pub struct Prepared {
+    limits: HostLimits,
+    added: Vec<Opened>,
+    kept: Vec<(Arc<Vm>, VmSettings, Option<Endpoint>)>,
+}
+
+impl Host {
+    pub fn new(limits: HostLimits) -> Self {
+        Self {
+            limits: Mutex::new(limits),
+            vms: Mutex::default(),
+            standing: Mutex::default(),
+            is_stale: AtomicBool::new(false),
+        }
+    }
+
+    pub fn limits(&self) -> HostLimits {
+        *self.limits.lock()
+    }
+
+    pub fn vms(&self) -> Vec<Arc<Vm>> {
+        self.vms.lock().clone()
+    }
+
+    pub fn standing(&self) -> Standing {
+        *self.standing.lock()
+    }
+
+    pub(super) fn set_standing(&self, standing: Standing) {
+        let before = std::mem::replace(&mut *self.standing.lock(), standing);
+        if standing.is_short && !before.is_short {
+            log::warn!("the host is short of memory, so pools give way to their spills");
+        }
+    }
+
+    /// Opens all that `settings` needs, and starts no thread. It may wait for a disk.
+    /// One change is made at a time.
+    pub fn prepare(&self, settings: Settings) -> Result<Prepared, Failure> {
+        let is_many = settings.vms.len() != 1 || !self.vms.lock().is_empty();
+        let of = |name: &str, error: Failure| match is_many {
+            true => format!("{name}: {error}").into(),
+            false => error,
+        };
+        for vm in &settings.vms {
+            vm.check().map_err(|cause| of(vm.name(), cause.into()))?;
+        }
+        settings.host.check(&settings.vms)?;
+        let running = self.vms();
+        // Sockets come first, being cheapest to undo, so that an error leaves little behind.
+        let (mut bound, mut kept) = (Vec::new(), Vec::new());
+        for new in settings.vms {
+            let name = new.name().to_owned();
+            let Some(vm) = running.iter().find(|vm| vm.name() == name) else {
+                bound.push(Bound::new(new).map_err(|error| of(&name, error))?);
+                continue;
+            };
+            let old = vm.settings();
+            if let Some(key) = old.fixed_change(&new) {
+                return Err(format!("{name}: {key} can only be changed by a restart").into());
+            }
+            let endpoint = match old.monitor == new.monitor {
+                true => None,
+                false => vm::endpoint(&new).map_err(|error| of(&name, error))?,
+            };
+            kept.push((Arc::clone(vm), new, endpoint));
+        }
+        // What destroys something comes last.
+        bound.sort_by_key(Bound::overwrites);
+        let (mut added, mut made) = (Vec::new(), Vec::new());
+        for vm in bound {
+            let name = vm.name().to_owned();
+            made.extend(vm.new_state());
+            match vm.open(settings.host.budget.is_some()) {
+                Ok(vm) => added.push(vm),
+                Err(error) => {
+                    // These hold no page, but would pin their sizes.
+                    made.into_iter()
+                        .for_each(|dir| drop(std::fs::remove_dir_all(dir)));
+                    return Err(of(&name, error));
+                }
+            }
+        }
+        Ok(Prepared {
+            limits: settings.host,
+            added,
+            kept,
+        })
+    }
+
+    /// Returns the VMs that it has started. It fails, and changes nothing, only if
+    /// threads or descriptors have run out.
+    pub fn commit(&self, change: Prepared) -> Result<Vec<Arc<Vm>>, Failure> {
+        let added = change.added.into_iter().map(|vm| vm.start().map(Arc::new));
+        let added = added.collect::<Result<Vec<_>, _>>()?;
+        let mut vms = added.clone();
+        for (vm, settings, endpoint) in change.kept {
+            vm.retune(settings, endpoint);
+            vms.push(vm);
+        }
+        vms.sort_by(|a, b| a.name().cmp(b.name()));
+        *self.limits.lock() = change.limits;
+        let mut removed = std::mem::replace(&mut *self.vms.lock(), vms.clone());
+        removed.retain(|old| !vms.iter().any(|vm| Arc::ptr_eq(vm, old)));
+        stop_all(&removed);
+        close(removed);
+        Ok(added)
+    }
+
+    /// Stops serving, for a process that is about to exit.
+    pub fn stop(&self) {
+        let vms = self.vms();
+        stop_all(&vms);
+        // The state is whole at every instant, so there is no need to wait for a slow disk.
+        std::mem::forget(vms);
+    }
+}
+
+/// Side by side, since each may wait seconds for its requests.
+fn stop_all(vms: &[Arc<Vm>]) {
+    std::thread::scope(|scope| {
+        for vm in vms {
+            if std::thread::Builder::new()
+                .spawn_scoped(scope, || vm.stop())
+                .is_err()
+            {
+                vm.stop();
+            }
+        }
+    });
+}
+
+/// Lets go of their files. A disk that hangs holds up only a thread of its own.
+fn close(vms: Vec<Arc<Vm>>) {
+    let (closed, wait) = mpsc::channel::<()>();
+    for vm in vms {
+        let closed = closed.clone();
+        // Without a thread, it is dropped here.
+        let _ = std::thread::Builder::new().spawn(move || {
+            // The last holder waits for the store's threads, and must not be the governor.
+            while Arc::strong_count(&vm) > 1 {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+            drop((vm, closed));
+        });
+    }
+    drop(closed);
+    let _ = wait.recv_timeout(Duration::from_secs(5));
+}

@@ -1,0 +1,30 @@
+//! The running daemon: its VMs, and the loop that sizes them.
+//!
+//! `host` starts, retunes and stops each `vm` to match the `settings`. The `governor`
+//! has each VM's `sizer` consult the policy in [`crate::sizing`], then shares out what
+//! `memory` says that the host can spare. A `balloon` is moved over `qmp`.
+//!
+//! It runs on one tokio thread and never waits for a guest, a disk or a monitor there.
+//! Locks are taken in the order VM list, sizer, limits, balloon.
+
+mod balloon;
+mod decision;
+mod governor;
+mod host;
+mod memory;
+mod qmp;
+mod settings;
+mod sizer;
+mod symptoms;
+mod vm;
+
+pub use self::decision::{Decision, Why};
+pub use self::governor::Governor;
+pub use self::host::{Host, Prepared, Standing};
+pub use self::memory::{HostMemory, Reserve};
+pub use self::settings::{HostLimits, Monitor, Settings, VmLimits, VmSettings};
+pub use self::sizer::Outlook;
+pub use self::vm::Vm;
+
+/// Each error names its own cause, in one line.
+pub type Failure = Box<dyn std::error::Error + Send + Sync>;

@@ -1,0 +1,134 @@
+//! What the operator has asked for, checked.
+
+use std::path::PathBuf;
+
+use super::memory::Reserve;
+use crate::device;
+use crate::store::{self, ByteCount};
+
+pub struct Settings {
+    pub host: HostLimits,
+    pub vms: Vec<VmSettings>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct HostLimits {
+    /// For all pools together.
+    pub budget: Option<ByteCount>,
+    pub reserve: Reserve,
+}
+
+#[derive(Clone, Debug)]
+pub struct VmSettings {
+    pub socket: PathBuf,
+    pub socket_group: Option<u32>,
+    pub store: store::Options,
+    pub device: device::Options,
+    pub monitor: Option<Monitor>,
+    pub limits: VmLimits,
+}
+
+/// A QMP socket.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Monitor {
+    /// QEMU listens.
+    Connect(PathBuf),
+    /// We do.
+    Listen(PathBuf),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct VmLimits {
+    pub pool_min: ByteCount,
+    pub pool_max: ByteCount,
+    /// For guest RAM and the pool together.
+    pub budget: Option<ByteCount>,
+    pub guest_min: Option<ByteCount>,
+}
+
+impl VmLimits {
+    /// The guest's floor under a `budget`.
+    pub fn floor(&self, budget: ByteCount) -> ByteCount {
+        self.guest_min.unwrap_or(ByteCount(budget.0 / 2))
+    }
+}
+
+impl VmSettings {
+    pub fn name(&self) -> &str {
+        &self.store.name
+    }
+
+    /// The least RAM for zones. A pool without a spill cannot give any back.
+    pub fn assured(&self) -> ByteCount {
+        match self.store.spill {
+            Some(_) => self.limits.pool_min,
+            None => self.limits.pool_max,
+        }
+    }
+
+    pub fn check(&self) -> Result<(), String> {
+        let VmLimits {
+            pool_min,
+            pool_max,
+            budget,
+            ..
+        } = self.limits;
+        if pool_min > pool_max {
+            return Err(format!(
+                "pool-min, {pool_min}, is over pool-max, {pool_max}"
+            ));
+        }
+        let Some(budget) = budget else {
+            return Ok(());
+        };
+        let floor = self.limits.floor(budget);
+        if self.monitor.is_none() {
+            Err(
+                "a VM's budget needs a monitor to move the balloon: give qmp or qmp-listen"
+                    .to_owned(),
+            )
+        } else if self.store.spill.is_none() {
+            Err(
+                "a VM's budget needs a spill, for when the guest takes RAM back from the pool"
+                    .to_owned(),
+            )
+        } else if floor.0.saturating_add(pool_min.0) > budget.0 {
+            Err(format!(
+                "a budget of {budget} cannot hold guest-min, {floor}, and pool-min, {pool_min}"
+            ))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The first setting in which `other` differs and that a running VM cannot change.
+    pub fn fixed_change(&self, other: &Self) -> Option<&'static str> {
+        let (store, device) = ((&self.store, &other.store), (self.device, other.device));
+        [
+            ("socket-path", self.socket != other.socket),
+            ("socket-group", self.socket_group != other.socket_group),
+            ("state-dir", store.0.state_dir != store.1.state_dir),
+            ("size", store.0.capacity != store.1.capacity),
+            ("codec", store.0.codec != store.1.codec),
+            ("spill", store.0.spill != store.1.spill),
+            ("threads", device.0.threads != device.1.threads),
+            ("poll-max", device.0.poll_max != device.1.poll_max),
+            ("retain", device.0.retain != device.1.retain),
+        ]
+        .into_iter()
+        .find_map(|(name, differs)| differs.then_some(name))
+    }
+}
+
+impl HostLimits {
+    pub fn check<'a>(&self, vms: impl IntoIterator<Item = &'a VmSettings>) -> Result<(), String> {
+        let assured = ByteCount(vms.into_iter().map(|vm| vm.assured().0).sum());
+        match self.budget {
+            Some(budget) if assured > budget => Err(format!(
+                "the pools' minimums come to {assured}, which is over the host's budget of {budget} \
+                 (a pool without a spill counts with its pool-max)"
+            )),
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! Dividing one VM's budget between its guest and its pool.
+
+use super::model::Model;
+
+/// Target sizes are this share of the budget apart.
+const GRID: f64 = 1.0 / 64.0;
+/// The most that the guest is asked for at once, as a share of the budget.
+const PROBE: f64 = 1.0 / 32.0;
+/// What it is given back for each report of pressure.
+const RELIEF: f64 = 1.0 / 8.0;
+/// Seconds after pressure in which the guest is not made smaller.
+const RESPITE: f64 = 30.0;
+/// Seconds without progress after which the balloon counts as ignored.
+const PATIENCE: f64 = 5.0;
+
+/// In frames.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    pub budget: f64,
+    /// The floor that the operator has set.
+    pub guest_min: f64,
+    /// The floor that the guest's swap sets. It comes before the budget.
+    pub swap_floor: f64,
+    pub pool_min: f64,
+    pub pool_max: f64,
+}
+
+/// The guest, as far as it can be seen.
+#[derive(Clone, Copy, Debug)]
+pub struct Balloon {
+    /// The frames that it has now, and with an empty balloon.
+    pub guest: f64,
+    pub ram: f64,
+    /// It has just reported that it is short of memory in a way that we cannot see.
+    pub pressure: bool,
+    /// It has just killed a process for want of memory.
+    pub killed: bool,
+}
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Reason {
+    /// The pool has room for what it is sent, and the guest has the rest.
+    Demand,
+    /// A larger pool would cost more in faults than it saves in disk reads.
+    Cheapest,
+    /// A larger pool would be cheaper, but a limit forbids it.
+    Limit,
+    Pressure,
+    /// The guest's swap could not hold what the balloon would push out.
+    Swap,
+    /// The guest does not give up what it is asked for.
+    Ignored,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Plan {
+    /// The split that is aimed at.
+    pub guest_target: f64,
+    pub pool_target: f64,
+    /// The least that pressure and the swap leave the guest.
+    pub guest_need: f64,
+    /// What each side may have now. Neither is given what the other has yet to free.
+    pub guest: f64,
+    pub pool: f64,
+    pub reason: Reason,
+}
+
+/// The target of least cost. A tie goes to the earlier one.
+pub fn cheapest(targets: impl IntoIterator<Item = f64>, cost: impl Fn(f64) -> f64) -> Option<f64> {
+    let priced = targets.into_iter().map(|target| (target, cost(target)));
+    Some(priced.min_by(|a, b| a.1.total_cmp(&b.1))?.0)
+}
+
+#[derive(Default)]
+pub struct Split {
+    /// The guest's size as last asked for, and as last seen.
+    last: Option<(f64, f64)>,
+    /// The guest was over the budget, and has yet to come down to its target. The pool
+    /// must take what it pushes out meanwhile.
+    descending: bool,
+    /// A floor that pressure has raised, and its seconds left.
+    respite: (f64, f64),
+    /// Seconds for which the guest has owed frames and given none.
+    stalled: f64,
+}
+
+impl Split {
+    /// Call it after each observation. `seconds` have passed since the last call.
+    pub fn step(&mut self, model: &Model, limits: &Limits, balloon: Balloon, seconds: f64) -> Plan {
+        let (budget, guest) = (limits.budget, balloon.guest);
+        let (asked, before) = self.last.unwrap_or((guest, guest));
+        let close = budget * GRID / 4.0;
+        let ceiling = (budget - limits.pool_min)
+            .max(limits.guest_min)
+            .min(balloon.ram);
+
+        // A balloon that shrinks unasked has been raided by the guest's OOM handler.
+        let is_dire = balloon.killed || guest > asked.max(before) + close;
+        if balloon.pressure || is_dire {
+            // Only a guest that cannot live in the whole budget is let out of it.
+            let most = if is_dire && before + close >= ceiling {
+                balloon.ram
+            } else {
+                ceiling
+            };
+            self.respite = ((guest + budget * RELIEF).min(most), RESPITE);
+        }
+        self.respite.1 -= seconds;
+        let raised = if self.respite.1 > 0.0 {
+            self.respite.0
+        } else {
+            0.0
+        };
+        let owes = guest > asked + close && guest >= before;
+        self.stalled = if owes { self.stalled + seconds } else { 0.0 };
+
+        let set_floor = limits.guest_min.max(budget - limits.pool_max).min(ceiling);
+        let guest_need = raised.max(limits.swap_floor).min(balloon.ram);
+        let floor = set_floor.max(guest_need).min(ceiling);
+        let need_reason = if raised > limits.swap_floor {
+            Reason::Pressure
+        } else {
+            Reason::Swap
+        };
+        let steps = (0..).map(|step| ceiling - budget * GRID * f64::from(step));
+        let targets = steps.take_while(|&target| target > floor).chain([floor]);
+        let best = cheapest(targets, |target| model.cost(target, budget - target)).unwrap_or(floor);
+
+        // As in the paper, the pool grows towards its target only as pages arrive.
+        let need = model.need() + limits.pool_min;
+        let mut guest_target = best.max(budget - need).min(ceiling);
+        // The balloon is not worked for crumbs.
+        if (asked..asked + budget * GRID).contains(&guest_target)
+            && asked >= floor
+            && guest_target < ceiling
+        {
+            guest_target = asked;
+        }
+        let mut pool_target = budget - guest_target;
+        let mut reason = match () {
+            () if self.stalled > PATIENCE => Reason::Ignored,
+            () if need <= budget - best + budget * GRID && best > floor => Reason::Demand,
+            () if best > floor => Reason::Cheapest,
+            () if floor > set_floor => need_reason,
+            () if need <= pool_target => Reason::Demand,
+            () => Reason::Limit,
+        };
+        if guest_need > ceiling {
+            // The budget is lost, and a pool without room would only add to the harm.
+            guest_target = guest_need;
+            pool_target = need.min(budget - set_floor);
+            reason = need_reason;
+        }
+
+        let request = if guest_target < guest {
+            guest_target.max(guest - budget * PROBE)
+        } else {
+            let free = budget - model.holdings.frames;
+            if guest_need > ceiling {
+                guest_need
+            } else {
+                guest_target.min(free.max(guest).max(limits.swap_floor))
+            }
+        };
+        if guest > ceiling + close {
+            self.descending = true;
+        } else if guest <= guest_target + close || self.stalled > PATIENCE {
+            self.descending = false;
+        }
+        let room = if self.descending {
+            f64::INFINITY
+        } else {
+            budget - guest.max(request)
+        };
+        self.last = Some((request, guest));
+        Plan {
+            guest_target,
+            pool_target,
+            guest_need,
+            guest: request,
+            pool: pool_target
+                .min(room)
+                .min(limits.pool_max)
+                .max(limits.pool_min),
+            reason,
+        }
+    }
+}
