@@ -39,13 +39,14 @@ need_test_kernels() {
     fi
 }
 
-# need_kernel METAPACKAGE: unpacks the kernel that METAPACKAGE depends on, and its headers.
+# need_kernel METAPACKAGE [FOLDER]: unpacks the kernel that METAPACKAGE depends on, and its
+# headers. One in another folder than `kernels` is left out of the tests.
 need_kernel() {
     need make make
-    [[ -e $PAGEPRESS_CACHE/kernels/.$1/build ]] && return
+    [[ -e $PAGEPRESS_CACHE/${2:-kernels}/.$1/build ]] && return
     need xz xz-utils
     need zstd zstd
-    in_cache fetch_kernel "$1"
+    in_cache fetch_kernel "$1" "${2:-kernels}"
 }
 
 # in_cache FUNCTION ARGS...: runs a fetch under the cache's lock, in an empty
@@ -152,7 +153,8 @@ print_wrapper() {
 }
 
 fetch_kernel() {
-    local meta=$1 kernels=$PAGEPRESS_CACHE/kernels packages modules series
+    local meta=$1 kernels=$PAGEPRESS_CACHE/$2 packages modules series
+    mkdir -p "$kernels"
     # Resolved as if nothing were installed, since the host may run this very kernel.
     packages=$(missing_packages "$meta" -o Dir::State::status=/dev/null |
         grep -E '^linux-(image|binary|modules)-')

@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::net::SocketAddr;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 
 use anyhow::{Context, Result, ensure};
@@ -33,6 +33,16 @@ pub fn built(name: &str) -> Result<PathBuf> {
         .with_context(|| format!("{name} is not built; run cargo build --workspace"))
 }
 
+/// The space behind a file, or all that is in a folder.
+pub fn allocated(path: &Path) -> Result<u64> {
+    if !path.is_dir() {
+        return Ok(path.metadata()?.blocks() * 512);
+    }
+    fs::read_dir(path)?
+        .map(|entry| allocated(&entry?.path()))
+        .sum()
+}
+
 /// Killed and cleared away on drop.
 pub struct Daemon {
     /// Flags after the socket, state, spill and metrics ones. Read at each start.
@@ -45,6 +55,8 @@ pub struct Daemon {
     pub socket: PathBuf,
     pub state_dir: PathBuf,
     pub spill: PathBuf,
+    /// A config file to serve, in place of those three.
+    pub config: Option<PathBuf>,
     /// A folder in RAM; holds the socket, the state and the log.
     pub ram: TempDir,
     /// A folder on disk; holds the spill.
@@ -66,6 +78,7 @@ impl Daemon {
             socket: ram.path().join("vm.sock"),
             state_dir: ram.path().join("state"),
             spill: disk.path().join("spill"),
+            config: None,
             ram,
             disk,
             running: None,
@@ -90,10 +103,14 @@ impl Daemon {
         command.args(words);
         command.env_clear().envs(self.env.iter().cloned());
         command.arg("serve").args(["--metrics", "127.0.0.1:0"]);
-        command.arg("--socket-path").arg(&self.socket);
-        command.arg("--state-dir").arg(&self.state_dir);
-        if !self.args.iter().any(|arg| arg == "--no-spill") {
-            command.arg("--spill").arg(&self.spill);
+        if let Some(config) = &self.config {
+            command.arg("--config").arg(config);
+        } else {
+            command.arg("--socket-path").arg(&self.socket);
+            command.arg("--state-dir").arg(&self.state_dir);
+            if !self.args.iter().any(|arg| arg == "--no-spill") {
+                command.arg("--spill").arg(&self.spill);
+            }
         }
         command.args(&self.args).stdin(Stdio::null());
         Ok(command)
@@ -104,12 +121,17 @@ impl Daemon {
         ensure!(self.running.is_none(), "the daemon is running already");
         let log = File::create(self.ram.path().join("log"))?;
         let mut child = self.command()?.stderr(log).spawn()?;
+        let cue = if self.config.is_some() {
+            "ready, with"
+        } else {
+            "serving on"
+        };
         let ready = wait::until("the daemon to serve", 30, || {
-            self.log().contains("serving on") || !matches!(child.try_wait(), Ok(None))
+            self.log().contains(cue) || !matches!(child.try_wait(), Ok(None))
         });
         self.running = Some(child);
         let log = self.log();
-        if ready.is_err() || !log.contains("serving on") {
+        if ready.is_err() || !log.contains(cue) {
             self.kill();
             anyhow::bail!("the daemon did not start: {log}");
         }
@@ -175,14 +197,12 @@ impl Daemon {
 
     /// The RAM behind the state files, as the kernel counts it.
     pub fn state_bytes(&self) -> Result<u64> {
-        fs::read_dir(&self.state_dir)?
-            .map(|file| Ok(file?.metadata()?.blocks() * 512))
-            .sum()
+        allocated(&self.state_dir)
     }
 
     /// The disk space behind the spill.
     pub fn spill_bytes(&self) -> Result<u64> {
-        Ok(fs::metadata(&self.spill)?.blocks() * 512)
+        allocated(&self.spill)
     }
 
     /// The process's private memory, as the kernel counts it.

@@ -36,7 +36,7 @@ pub struct Report {
 
 /// Runs the program on the host and then in a guest that swaps on `daemon`, and compares.
 pub fn run(daemon: &Daemon, vcpus: usize, mut progress: impl FnMut(&str)) -> Result<Report> {
-    let script = script();
+    let script = script(BATCHES);
     progress("Running SQLite on the host, to learn the right output");
     let expected = run_on_host(&script)?;
     let database_bytes = database_bytes(&expected)?;
@@ -93,12 +93,13 @@ pub fn run(daemon: &Daemon, vcpus: usize, mut progress: impl FnMut(&str)) -> Res
     })
 }
 
-fn script() -> String {
+/// Each batch adds 26 MiB to the database.
+pub fn script(batches: u64) -> String {
     let (schema, batch) = include_str!("demo.sql")
         .split_once("-- Each batch\n")
         .expect("demo.sql has two parts");
     let mut script = format!(".separator ' '\n{schema}");
-    for done in (0..BATCHES).map(|n| n * BATCH_ROWS) {
+    for done in (0..batches).map(|n| n * BATCH_ROWS) {
         script += &batch
             .replace("$first", &(done + 1).to_string())
             .replace("$last", &(done + BATCH_ROWS).to_string());

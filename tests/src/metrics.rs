@@ -22,6 +22,37 @@ impl Metrics {
         Ok(Self(body.to_owned()))
     }
 
+    /// Only the series of one VM.
+    pub fn of(&self, vm: &str) -> Self {
+        let label = format!("{{vm=\"{vm}\"");
+        let lines = self.0.lines().filter(|line| line.contains(&label));
+        Self(lines.collect::<Vec<_>>().join("\n"))
+    }
+
+    /// The samples that help to explain a failure.
+    pub fn brief(&self) -> String {
+        let is_dull = |line: &&str| {
+            line.starts_with('#')
+                || line.ends_with(" 0")
+                || line.contains(",le=")
+                || line.contains(",queue=")
+        };
+        self.0
+            .lines()
+            .filter(|line| !is_dull(line))
+            .collect::<Vec<_>>()
+            .join("\n")
+    }
+
+    /// Whether the pool has its size for this reason.
+    pub fn is_sized_by(&self, reason: &str) -> bool {
+        self.labelled("pagepress_sizing_reason", "reason", reason) > 0.0
+    }
+
+    pub fn disk_faults(&self) -> f64 {
+        self.labelled("pagepress_faults_total", "tier", "spill")
+    }
+
     /// The sum of all series of `name`.
     pub fn get(&self, name: &str) -> f64 {
         self.sum(name, "")

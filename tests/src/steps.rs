@@ -76,12 +76,8 @@ pub fn refused(daemon: &Daemon, reason: &str) -> Result<u64> {
 
 /// Waits for background work, and shows the gauges if it does not come.
 pub fn wait_for(daemon: &Daemon, what: &str, done: impl Fn(&Metrics) -> bool) -> Result<()> {
-    wait::until(what, 30, || daemon.metrics().is_ok_and(|now| done(&now))).with_context(|| {
-        let page = daemon.metrics().map(|now| now.0).unwrap_or_default();
-        let samples = page.lines().filter(|line| !line.starts_with('#'));
-        let brief = samples.filter(|line| !line.contains("le=") && !line.contains("queue="));
-        brief.collect::<Vec<_>>().join("\n")
-    })
+    wait::until(what, 30, || daemon.metrics().is_ok_and(|now| done(&now)))
+        .with_context(|| daemon.metrics().map(|now| now.brief()).unwrap_or_default())
 }
 
 pub fn wait_for_disconnect(daemon: &Daemon) -> Result<()> {

@@ -11,8 +11,8 @@ const RATE_TIME: f64 = 3.0;
 const BUSY: f64 = 10.0;
 /// The chance, before there is any evidence, that a stored page will soon be read.
 const DOUBT: f64 = 0.1;
-/// Seconds of growth that the pool has room for: the balloon takes a few steps to follow.
-const LEAD: f64 = 0.3;
+/// Seconds of growth that the pool has room for: the time to the next step.
+const LEAD: f64 = 0.1;
 /// The pool's reach is taken short, since a loop that just misses it hits nothing.
 const REACH: f64 = 0.96;
 /// The spiller keeps the rest of a pool free.

@@ -6,6 +6,8 @@ use super::model::Model;
 const GRID: f64 = 1.0 / 64.0;
 /// The most that the guest is asked for at once, as a share of the budget.
 const PROBE: f64 = 1.0 / 32.0;
+/// Seconds for a read, from which a whole probe of room stands by in the pool.
+const SLOW_DISK: f64 = 3e-3;
 /// What it is given back for each report of pressure.
 const RELIEF: f64 = 1.0 / 8.0;
 /// Seconds after pressure in which the guest is not made smaller.
@@ -122,17 +124,20 @@ impl Split {
         } else {
             Reason::Swap
         };
-        let steps = (0..).map(|step| ceiling - budget * GRID * f64::from(step));
+        // The slower the disk, the more it pays to have room before the next burst comes.
+        let standby = budget * PROBE * (model.costs().disk / SLOW_DISK).min(1.0);
+        let top = (ceiling - standby).max(floor);
+        let steps = (0..).map(|step| top - budget * GRID * f64::from(step));
         let targets = steps.take_while(|&target| target > floor).chain([floor]);
         let best = cheapest(targets, |target| model.cost(target, budget - target)).unwrap_or(floor);
 
         // As in the paper, the pool grows towards its target only as pages arrive.
-        let need = model.need() + limits.pool_min;
-        let mut guest_target = best.max(budget - need).min(ceiling);
+        let need = model.need() + limits.pool_min + standby;
+        let mut guest_target = best.max(budget - need).min(top);
         // The balloon is not worked for crumbs.
         if (asked..asked + budget * GRID).contains(&guest_target)
             && asked >= floor
-            && guest_target < ceiling
+            && guest_target < top
         {
             guest_target = asked;
         }

@@ -13,10 +13,13 @@ fn main() -> Result<()> {
             .nth(1)
             .context("usage: front-end SOCKET")?,
     );
-    let mut data = Vec::new();
-    std::io::stdin().read_to_end(&mut data)?;
-    let mut queues = client::connect(&socket, 1)?;
-    queues[0].write(0, &data)?;
+    let mut queue = client::connect(&socket, 1)?.remove(0);
+    let (mut data, mut offset) = (Vec::new(), 0);
+    while std::io::stdin().take(1 << 20).read_to_end(&mut data)? > 0 {
+        queue.write(offset, &data)?;
+        offset += data.len() as u64;
+        data.clear();
+    }
     println!("written");
     loop {
         std::thread::park();

@@ -111,7 +111,7 @@ fn interleave(
 
 fn capture(program: Program) -> Result<Vec<u8>> {
     let dir = tempfile::tempdir()?;
-    let command = program.prepare(dir.path())?;
+    let command = program.prepare(dir.path(), 1)?;
     let pages = process::Stopped::after(command, program.cue())?.pages()?;
     ensure!(
         pages.len() >= LEAST_BYTES,

@@ -67,8 +67,9 @@ impl Program {
         }
     }
 
-    /// Writes the workload and its input into `dir`, and gives the command that runs it.
-    pub(super) fn prepare(self, dir: &Path) -> Result<Command> {
+    /// Writes the workload and its input, divided by `shrink`, into `dir`, and gives
+    /// the command that runs it.
+    pub(crate) fn prepare(self, dir: &Path, shrink: usize) -> Result<Command> {
         macro_rules! workload {
             ($file:literal) => {{
                 fs::write(dir.join($file), include_str!(concat!("workloads/", $file)))?;
@@ -83,7 +84,7 @@ impl Program {
         match self {
             Self::Compiler => command.args(["-O2", "-g", "-o", "-"]),
             Self::Java => {
-                input("articles.tsv", inputs::articles(1, 16_000))?;
+                input("articles.tsv", inputs::articles(1, 16_000 / shrink))?;
                 // Left alone, the JVM picks its collector and heap by the host's size.
                 command.args([
                     "-XX:+UseG1GC",
@@ -93,31 +94,31 @@ impl Program {
                 ])
             }
             Self::Node => {
-                input("articles.tsv", inputs::articles(2, 8_000))?;
+                input("articles.tsv", inputs::articles(2, 8_000 / shrink))?;
                 command.arg(workload!("site.js"))
             }
             Self::Perl => {
-                input("access.log", inputs::access_log(3, 80_000))?;
+                input("access.log", inputs::access_log(3, 80_000 / shrink))?;
                 command.arg(workload!("visits.pl"))
             }
             Self::Python => {
-                input("orders.jsonl", inputs::orders(4, 50_000))?;
+                input("orders.jsonl", inputs::orders(4, 50_000 / shrink))?;
                 command.args(["-I", workload!("reports.py")])
             }
             Self::Ruby => {
-                input("orders.jsonl", inputs::orders(6, 50_000))?;
+                input("orders.jsonl", inputs::orders(6, 50_000 / shrink))?;
                 command.args(["--disable-gems", workload!("ledger.rb")])
             }
             Self::Lua => {
-                input("articles.txt", inputs::articles(7, 3000))?;
+                input("articles.txt", inputs::articles(7, 3000 / shrink))?;
                 command.arg(workload!("concordance.lua"))
             }
             Self::Awk => {
-                input("access.log", inputs::access_log(8, 150_000))?;
+                input("access.log", inputs::access_log(8, 150_000 / shrink))?;
                 command.args(["-f", workload!("traffic.awk")])
             }
             Self::Sqlite => {
-                input("orders.jsonl", inputs::orders(5, 200_000))?;
+                input("orders.jsonl", inputs::orders(5, 200_000 / shrink))?;
                 command.args([
                     "-batch",
                     "-bail",

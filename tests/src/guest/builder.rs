@@ -85,6 +85,18 @@ impl Builder {
         self
     }
 
+    /// Adds a balloon with its driver, and a monitor that listens on `qmp`.
+    pub fn balloon(mut self, qmp: &Path) -> Self {
+        self.modules.push("virtio_balloon".into());
+        let monitor = format!("unix:{},server=on,wait=off", qmp.display());
+        self.qemu_args(&[
+            "-device",
+            "virtio-balloon-pci,deflate-on-oom=on",
+            "-qmp",
+            &monitor,
+        ])
+    }
+
     pub fn qemu_args(mut self, args: &[&str]) -> Self {
         self.qemu_args
             .extend(args.iter().map(|&arg| arg.to_owned()));
@@ -97,7 +109,7 @@ impl Builder {
     }
 
     /// The kernel's own modules to load at boot, in order, in place of `virtio_pci` and
-    /// `virtio_blk`. Those two are in the guest's `/modules` whether loaded or not.
+    /// `virtio_blk`. Those two and the balloon's are in the guest's `/modules` whether loaded or not.
     pub fn modules(mut self, names: &[&str]) -> Self {
         self.modules = names.iter().map(|&name| name.to_owned()).collect();
         self
@@ -154,7 +166,9 @@ impl Builder {
                 &daemon::built(name).or_else(|_| cache::program(name))?,
             )?;
         }
-        for module in kernel.module_files(&Self::default().modules)? {
+        for module in kernel
+            .module_files(&["virtio_pci", "virtio_blk", "virtio_balloon"].map(String::from))?
+        {
             root.copy_into("/modules", &module)?;
         }
         let mut load = String::new();

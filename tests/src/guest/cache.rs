@@ -81,7 +81,16 @@ pub struct Kernel {
 impl Kernel {
     /// Every fetched kernel, oldest first. Never empty.
     pub fn all() -> Result<Vec<Self>> {
-        let dir = dir()?.join("kernels");
+        Self::all_in("kernels")
+    }
+
+    /// The distribution's kernel for any machine, which has zswap. `scripts/bench` fetches it.
+    pub fn generic() -> Result<Self> {
+        Ok(Self::all_in("generic")?.swap_remove(0))
+    }
+
+    fn all_in(folder: &str) -> Result<Vec<Self>> {
+        let dir = dir()?.join(folder);
         let mut kernels = Vec::new();
         for entry in fs::read_dir(&dir).into_iter().flatten() {
             let entry = entry?;

@@ -25,14 +25,14 @@ pub fn source_dir() -> PathBuf {
 
 /// `pagepress.ko` for `kernel`, built once in a process. Any warning under `W=1` is an error.
 pub fn module(kernel: &Kernel) -> Result<Vec<u8>> {
-    static BUILT: Mutex<BTreeMap<String, Vec<u8>>> = Mutex::new(BTreeMap::new());
+    static BUILT: Mutex<BTreeMap<PathBuf, Vec<u8>>> = Mutex::new(BTreeMap::new());
     let mut built = BUILT
         .lock()
         .unwrap_or_else(|poisoned| poisoned.into_inner());
-    if !built.contains_key(&kernel.series) {
-        built.insert(kernel.series.clone(), build(kernel)?);
+    if !built.contains_key(&kernel.dir) {
+        built.insert(kernel.dir.clone(), build(kernel)?);
     }
-    Ok(built[&kernel.series].clone())
+    Ok(built[&kernel.dir].clone())
 }
 
 /// Builds from what `make install` gives DKMS, which shows that to be complete.

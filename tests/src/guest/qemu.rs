@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, Result};
@@ -54,6 +55,18 @@ impl Qemu {
 
     pub fn pid(&self) -> u32 {
         self.child.id()
+    }
+
+    /// The file behind the guest's RAM.
+    pub fn ram(&self) -> Result<PathBuf> {
+        let is_ram = |path: &PathBuf| {
+            fs::read_link(path)
+                .is_ok_and(|to| to.to_string_lossy().contains("memory-backend-memfd"))
+        };
+        let mut files = fs::read_dir(format!("/proc/{}/fd", self.pid()))?
+            .flatten()
+            .map(|entry| entry.path());
+        files.find(is_ram).context("no memfd")
     }
 
     /// What QEMU itself has printed.

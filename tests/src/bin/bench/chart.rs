@@ -1,4 +1,4 @@
-//! A bar chart, as SVG.
+//! Charts, as SVG.
 
 const COLOURS: [&str; 5] = ["#c9ccd1", "#a3a8b0", "#737a85", "#7fb2e5", "#1f66ad"];
 const LEFT: usize = 140;
@@ -34,9 +34,62 @@ pub fn bars(title: &str, series: &[&str], groups: &[(String, Vec<f64>)]) -> Stri
             y += BAR;
         }
     }
+    frame(&body, 640, y + 10)
+}
+
+const LINE_COLOURS: [&str; 9] = [
+    "#1f66ad", "#d1495b", "#2a9d68", "#e39a1d", "#7b5ea7", "#19a6b8", "#8c5a3c", "#c95fb0",
+    "#555b65",
+];
+
+pub type Line = (String, Vec<(f64, f64)>);
+
+/// Lines over x from 0 to 1 and y from 0 to `top`, both shown as percentages. One whose
+/// name begins with "paper" is dashed.
+pub fn lines(title: &str, (x_name, y_name): (&str, &str), top: f64, lines: &[Line]) -> String {
+    let x = |value: f64| 64.0 + value * 430.0;
+    let y = |value: f64| 290.0 - (value / top).min(1.02) * 240.0;
+    let mut body = format!(
+        "<text x='12' y='24' font-size='16' font-weight='bold'>{title}</text>\n\
+         <text x='279' y='330' text-anchor='middle'>{x_name}</text>\n\
+         <text transform='translate(16 170) rotate(-90)' text-anchor='middle'>{y_name}</text>\n"
+    );
+    for part in (0..=5).map(|step| f64::from(step) / 5.0) {
+        let (across, up) = (x(part), y(part * top));
+        body += &format!(
+            "<path d='M64 {up:.0}H494M{across:.0} 50V290' stroke='#e3e5e8'/>\
+             <text x='58' y='{:.0}' text-anchor='end'>{:.0}%</text>\
+             <text x='{across:.0}' y='308' text-anchor='middle'>{:.0}%</text>\n",
+            up + 4.0,
+            part * top * 100.0,
+            part * 100.0
+        );
+    }
+    for (((name, points), colour), row) in lines.iter().zip(LINE_COLOURS.iter().cycle()).zip(0..) {
+        let (colour, dashes) = if name.starts_with("paper") {
+            ("black", "6 4")
+        } else {
+            (*colour, "none")
+        };
+        let style =
+            format!("fill='none' stroke='{colour}' stroke-width='2' stroke-dasharray='{dashes}'");
+        let points: Vec<_> = points
+            .iter()
+            .map(|point| format!("{:.0},{:.0}", x(point.0), y(point.1)))
+            .collect();
+        let level = 60 + 20 * row;
+        body += &format!(
+            "<polyline points='{}' {style}/><path d='M506 {level}h22' {style}/><text x='534' y='{}'>{name}</text>\n",
+            points.join(" "),
+            level + 4
+        );
+    }
+    frame(&body, 700, 344)
+}
+
+fn frame(body: &str, width: usize, height: usize) -> String {
     format!(
-        "<svg xmlns='http://www.w3.org/2000/svg' width='640' height='{}' font-family='sans-serif' font-size='13'>\n\
-         <rect width='100%' height='100%' fill='white'/>\n{body}</svg>\n",
-        y + 10
+        "<svg xmlns='http://www.w3.org/2000/svg' width='{width}' height='{height}' font-family='sans-serif' font-size='13'>\n\
+         <rect width='100%' height='100%' fill='white'/>\n{body}</svg>\n"
     )
 }

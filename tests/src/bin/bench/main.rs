@@ -10,6 +10,8 @@ mod loads;
 mod memory;
 mod peer;
 mod report;
+mod rivals;
+mod sizing;
 mod speed;
 mod stats;
 mod strain;
@@ -42,6 +44,10 @@ enum Section {
     Idle,
     /// The guest driver against the stock one, in a real guest
     Driver,
+    /// The sizing policy, on page traces in a simulator
+    Sizing,
+    /// Programs in a guest at equal host RAM, with disk swap, zram, zswap and pagepress
+    Rivals,
     /// A thousand kills under a checked load
     Kills,
     /// The time to start again after a kill
@@ -71,6 +77,9 @@ struct Args {
     /// Draw the density figures as SVG, in this file
     #[arg(long, value_name = "FILE")]
     chart: Option<std::path::PathBuf>,
+    /// Draw the sizing figures as SVG, in this folder
+    #[arg(long, value_name = "DIR")]
+    plots: Option<std::path::PathBuf>,
     /// More flags for `pagepress serve`
     #[arg(last = true, value_name = "FLAG")]
     flags: Vec<String>,
@@ -125,6 +134,8 @@ fn main() -> Result<()> {
             Section::Memory => memory::run(&args)?,
             Section::Idle => idle::run(&args)?,
             Section::Driver => driver::run(&args)?,
+            Section::Sizing => sizing::run(&args)?,
+            Section::Rivals => rivals::run(&args)?,
             Section::Kills => crashes::kills(&args)?,
             Section::Recovery => crashes::recovery(&args)?,
             Section::Safety => speed::safety(&args)?,

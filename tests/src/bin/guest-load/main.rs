@@ -38,6 +38,9 @@ struct Args {
     /// Start new rounds until this file exists
     #[arg(long)]
     until: Option<PathBuf>,
+    /// In a round, take as many pages at random as there are, and rewrite each
+    #[arg(long)]
+    random: bool,
     #[arg(long, default_value_t = 0)]
     seed: u64,
 }
@@ -60,7 +63,10 @@ fn main() -> Result<()> {
     {
         round += 1;
         let generation = (process as u64) << 32 | u64::from(round);
-        in_parallel(&mut memories, |memory| memory.pass(Some(generation)))?;
+        in_parallel(&mut memories, |memory| match args.random {
+            true => memory.scatter(generation),
+            false => memory.pass(Some(generation)),
+        })?;
         if process == 0 {
             println!("round {round}");
         }

@@ -29,23 +29,8 @@ impl Memory {
 
     /// Checks every page, and moves a random half of them on to `generation`, if one is given.
     pub fn pass(&mut self, generation: Option<u64>) -> Result<()> {
-        let mut expected = Page::ZERO;
         for (page, key) in self.pages.iter_mut().zip(&mut self.keys) {
-            expected.fill(*key);
-            if *page != expected {
-                let wrong = page
-                    .0
-                    .iter()
-                    .zip(expected.0)
-                    .filter(|(a, b)| *a != b)
-                    .count();
-                let zero = if *page == Page::ZERO {
-                    ", and is all zero"
-                } else {
-                    ""
-                };
-                bail!("the page of {key:?} has {wrong} wrong words{zero}");
-            }
+            check(page, *key)?;
             if let Some(generation) = generation {
                 let next = Key { generation, ..*key };
                 if next.rng().fork().bool() {
@@ -56,6 +41,38 @@ impl Memory {
         }
         Ok(())
     }
+
+    /// Checks pages at random, as many as there are, and moves each on to `generation`.
+    pub fn scatter(&mut self, generation: u64) -> Result<()> {
+        let mut rng = fastrand::Rng::with_seed(generation);
+        for _ in 0..self.pages.len() {
+            let index = rng.usize(..self.pages.len());
+            check(&self.pages[index], self.keys[index])?;
+            self.keys[index].generation = generation;
+            self.pages[index].fill(self.keys[index]);
+        }
+        Ok(())
+    }
+}
+
+fn check(page: &Page, key: Key) -> Result<()> {
+    let mut expected = Page::ZERO;
+    expected.fill(key);
+    if *page != expected {
+        let wrong = page
+            .0
+            .iter()
+            .zip(expected.0)
+            .filter(|(a, b)| *a != b)
+            .count();
+        let zero = if *page == Page::ZERO {
+            ", and is all zero"
+        } else {
+            ""
+        };
+        bail!("the page of {key:?} has {wrong} wrong words{zero}");
+    }
+    Ok(())
 }
 
 #[cfg(test)]

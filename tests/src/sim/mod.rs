@@ -1,0 +1,10 @@
+//! A trace simulator that drives the shipped sizing policy.
+//!
+//! The policy is shown only what a host sees: reads, writes and frees of slots, how long
+//! they took, and the balloon's size.
+
+pub mod lackey;
+mod lru;
+pub mod machine;
+pub mod study;
+pub mod trace;

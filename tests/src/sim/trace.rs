@@ -1,0 +1,98 @@
+//! Page traces: what a program touches, and how long it computes in between.
+
+use fastrand::Rng;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+/// What the synthetic programs compute for each page: reading and writing all of it.
+const NANOS_PER_PAGE: u32 = 1000;
+
+#[derive(Clone, Copy, Debug, FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+pub struct Touch {
+    /// The page, numbered from 0, times two; plus one for a write.
+    access: u32,
+    /// Computing before it.
+    pub nanos: u32,
+}
+
+impl Touch {
+    pub fn new(page: usize, writes: bool, nanos: u32) -> Self {
+        Self {
+            access: (page as u32) << 1 | u32::from(writes),
+            nanos,
+        }
+    }
+
+    pub fn page(self) -> usize {
+        self.access as usize >> 1
+    }
+
+    pub fn writes(self) -> bool {
+        self.access & 1 == 1
+    }
+}
+
+pub struct Trace {
+    pub name: &'static str,
+    pub touches: Vec<Touch>,
+    /// The footprint.
+    pub pages: usize,
+    /// Pages for each frame of pool.
+    pub ratio: f64,
+}
+
+impl Trace {
+    pub fn new(name: &'static str, touches: Vec<Touch>, ratio: f64) -> Self {
+        let pages = touches.iter().map(|touch| touch.page() + 1).max();
+        Self {
+            name,
+            pages: pages.unwrap_or(0),
+            touches,
+            ratio,
+        }
+    }
+
+    /// Written pages that compress by half, as in both papers.
+    pub fn of_writes(name: &'static str, pages: impl Iterator<Item = usize>) -> Self {
+        let touches = pages.map(|page| Touch::new(page, true, NANOS_PER_PAGE));
+        Self::new(name, touches.collect(), 2.0)
+    }
+
+    /// Tuduce and Gross's worst case: it cycles through all its pages.
+    pub fn thrasher(pages: usize) -> Self {
+        Self::of_writes("thrasher", cycle(pages, 40))
+    }
+
+    /// Their other benchmark: it fills its pages, then touches them at random.
+    pub fn rand(pages: usize) -> Self {
+        Self::of_writes("rand", (0..pages).chain(random(1, pages, 60 * pages)))
+    }
+
+    /// All pages at random, then a third of them, then a loop, then half at random.
+    pub fn phases(pages: usize) -> Self {
+        let all = (0..pages)
+            .chain(random(2, pages, 30 * pages))
+            .chain(random(3, pages / 3, 200 * pages))
+            .chain(cycle(pages * 3 / 4, 30))
+            .chain(random(4, pages / 2, 100 * pages).map(|page| page + pages / 2));
+        Self::of_writes("phases", all)
+    }
+
+    pub fn compute_seconds(&self) -> f64 {
+        let nanos: u64 = self
+            .touches
+            .iter()
+            .map(|touch| u64::from(touch.nanos))
+            .sum();
+        nanos as f64 / 1e9
+    }
+}
+
+pub fn cycle(pages: usize, times: usize) -> impl Iterator<Item = usize> {
+    (0..pages).cycle().take(pages * times)
+}
+
+pub fn random(seed: u64, pages: usize, count: usize) -> impl Iterator<Item = usize> {
+    let mut rng = Rng::with_seed(seed);
+    (0..count).map(move |_| rng.usize(..pages))
+}

@@ -1,0 +1,8 @@
+//! Sizing: the policy by itself, in the simulator, and in the daemon with libblkio.
+
+mod budget;
+mod monitor;
+mod policy;
+mod reload;
+mod retention;
+mod simulation;

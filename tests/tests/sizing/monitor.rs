@@ -1,0 +1,84 @@
+//! A QMP socket that is late, busy, gone or broken. The guest never runs.
+
+use std::io::Write;
+use std::os::unix::net::{UnixListener, UnixStream};
+
+use anyhow::Result;
+use pagepress_tests::daemon::Daemon;
+use pagepress_tests::guest::{Guest, Qmp};
+use pagepress_tests::steps::{MIB, connect, halving, metric, verify, wait_for};
+use pagepress_tests::wait;
+
+fn await_log(daemon: &Daemon, words: &str) -> Result<()> {
+    wait::until(words, 30, || daemon.log().contains(words))
+}
+
+fn await_balloon(daemon: &Daemon, reachable: bool) -> Result<()> {
+    wait_for(daemon, "the balloon", |now| {
+        (now.get("pagepress_balloon_reachable") == 1.0) == reachable
+    })
+}
+
+fn budgeted(flag: &str) -> Result<(Daemon, std::path::PathBuf)> {
+    let mut daemon = Daemon::new(&["--budget", "64M"])?;
+    let path = daemon.ram.path().join("qmp");
+    daemon
+        .args
+        .extend([flag.to_owned(), path.display().to_string()]);
+    Ok((daemon, path))
+}
+
+#[test]
+fn a_monitor_that_is_busy_then_gone_then_late_is_followed_throughout() -> Result<()> {
+    let (mut daemon, path) = budgeted("--qmp")?;
+    let machine = Guest::builder().balloon(&path);
+    let mut qemu = machine.launch()?;
+    qemu.connect_qmp()?;
+    let other_client = Qmp::new(UnixStream::connect(&path)?)?;
+    daemon.start()?;
+    await_log(&daemon, "busy with another client")?;
+    let (mut queue, data) = (connect(&daemon)?, halving(1, 8 * MIB));
+    queue.write(0, &data)?;
+    assert_eq!(metric(&daemon, "pagepress_budget_met")?, 0);
+
+    drop(other_client);
+    await_balloon(&daemon, true)?;
+    assert_eq!(metric(&daemon, "pagepress_guest_ram_bytes")?, 128 * MIB);
+    drop(qemu);
+    await_balloon(&daemon, false)?;
+    assert!(daemon.metrics()?.is_sized_by("no_balloon"));
+    let _qemu = machine.launch()?;
+    await_balloon(&daemon, true)?;
+    verify(&mut queue, 0, &data)
+}
+
+#[test]
+fn qemu_can_connect_to_us_and_a_missing_balloon_is_named() -> Result<()> {
+    let (mut daemon, path) = budgeted("--qmp-listen")?;
+    daemon.start()?;
+    let machine = Guest::builder().qemu_args(&["-qmp", &format!("unix:{}", path.display())]);
+    let qemu = machine.launch()?;
+    await_log(&daemon, "no virtio-balloon device")?;
+    drop(qemu);
+    let _qemu = machine
+        .qemu_args(&["-device", "virtio-balloon-pci"])
+        .launch()?;
+    await_balloon(&daemon, true)?;
+    await_log(&daemon, "lacks deflate-on-oom=on")
+}
+
+#[test]
+fn a_monitor_that_talks_nonsense_or_without_end_harms_nothing() -> Result<()> {
+    let (mut daemon, path) = budgeted("--qmp")?;
+    let listener = UnixListener::bind(path)?;
+    daemon.start()?;
+    let before = daemon.private_bytes()?;
+    listener.accept()?.0.write_all(b"(qemu) \n")?;
+    await_log(&daemon, "does not speak QMP")?;
+    let endless = listener.accept()?.0.write_all(&vec![b' '; 64 << 20]);
+    assert!(endless.is_err() && daemon.private_bytes()? < before + 8 * MIB);
+
+    let (mut queue, data) = (connect(&daemon)?, halving(1, 8 * MIB));
+    queue.write(0, &data)?;
+    verify(&mut queue, 0, &data)
+}
