@@ -1,5 +1,5 @@
 -- Keeps orders by key, updates them with a skew towards the recent ones, and totals them.
-local COUNT = 330000
+local COUNT = 190000
 local orders, seed = {}, 1
 for id = 1, COUNT do
   orders["order-" .. id] = {
@@ -9,7 +9,7 @@ for id = 1, COUNT do
     items = { id % 1009, id % 1013, id % 1019 },
   }
 end
-for _ = 1, 150000 do
+for _ = 1, 100000 do
   seed = seed * 48271 % 2147483647
   local order = orders["order-" .. COUNT - math.floor((seed / 2147483647) ^ 3 * COUNT)]
   order.cents = order.cents + #order.note

@@ -15,15 +15,16 @@ use crate::report::{self, MIB};
 const RAM_MIB: u64 = 192;
 /// What is set aside for the daemon's own memory.
 const DAEMON_MIB: u64 = 8;
-const LIMIT: Duration = Duration::from_secs(150);
-const PROGRAMS: [(&str, &str); 4] = [
+const LIMIT: Duration = Duration::from_secs(90);
+/// Touches the free RAM, so that each guest starts with the host holding as much of it.
+const SCRUB: &str = "dd if=/dev/zero of=/tmp/scrub bs=1M count=85; rm /tmp/scrub";
+const PROGRAMS: [(&str, &str); 3] = [
     ("SQLite", "sqlite3 -bail :memory: '.read /demo.sql'"),
     ("Lua", "lua5.4 /records.lua"),
     (
         "`rand`, 160 MiB",
-        "guest-load --mib 160 --random --rounds 3",
+        "guest-load --mib 160 --random --rounds 2",
     ),
-    ("`rand`, 320 MiB", "guest-load --mib 320 --random"),
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -86,7 +87,7 @@ fn machine() -> Result<Builder> {
         .ram_mib(RAM_MIB)
         .program("sqlite3")
         .program("lua5.4")
-        .file("/demo.sql", demo::script(6))
+        .file("/demo.sql", demo::script(5))
         .file("/records.lua", include_str!("records.lua"))
         .timeout(LIMIT * 2))
 }
@@ -107,6 +108,7 @@ fn measure(args: &Args, swap: Swap, command: &str) -> Result<(Vec<String>, Optio
             .balloon(&qmp)
             .with_module()
             .boot()?;
+        guest.run(SCRUB)?;
         guest.up(Driver::Module)?;
         (guest, Some(daemon))
     } else {
@@ -119,6 +121,7 @@ fn measure(args: &Args, swap: Swap, command: &str) -> Result<(Vec<String>, Optio
             .modules(&modules)
             .qemu_args(&["-drive", &drive])
             .boot()?;
+        guest.run(SCRUB)?;
         let on_disk = "echo 0 >/sys/block/vda/queue/rotational; mkswap /dev/vda; swapon /dev/vda";
         guest.run(&match swap {
             Swap::Zram => "cd /sys/block/zram0; echo lz4 >comp_algorithm; echo 1G >disksize; mkswap /dev/zram0; swapon /dev/zram0".to_owned(),
