@@ -2,6 +2,7 @@
 //! otherwise repeat without end. It covers the libraries' messages too.
 
 use std::collections::HashMap;
+use std::io::Write;
 use std::time::{Duration, Instant};
 
 use log::{Level, Log, Metadata, Record};
@@ -25,8 +26,22 @@ struct Limited {
 
 pub fn init() {
     let environment = env_logger::Env::new().filter_or("PAGEPRESS_LOG", "info");
+    let journal = goes_to_journal();
     let inner = env_logger::Builder::from_env(environment)
-        .format_target(false)
+        .format(move |out, record| {
+            // A name with a line feed in it must not pass for a second message.
+            let message = record.args().to_string();
+            let message = super::words::plain(&message);
+            match journal {
+                // The journal takes syslog's priority from this prefix, and keeps the time itself.
+                true => writeln!(
+                    out,
+                    "<{}>{message}",
+                    [3, 4, 6, 7, 7][record.level() as usize - 1]
+                ),
+                false => writeln!(out, "[{} {:<5}] {message}", out.timestamp(), record.level()),
+            }
+        })
         .build();
     log::set_max_level(inner.filter());
     // This fails only if there is a logger already, which then serves.
@@ -34,6 +49,13 @@ pub fn init() {
         inner,
         places: Mutex::default(),
     })));
+}
+
+/// systemd names the stream that it has connected, which a child may have inherited in vain.
+pub fn goes_to_journal() -> bool {
+    let ours =
+        rustix::fs::fstat(std::io::stderr()).map(|stat| format!("{}:{}", stat.st_dev, stat.st_ino));
+    ours.is_ok_and(|ours| std::env::var("JOURNAL_STREAM") == Ok(ours))
 }
 
 impl Log for Limited {

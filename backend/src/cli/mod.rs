@@ -1,19 +1,29 @@
 //! The command line.
 
 mod args;
+mod attach;
 mod check;
 mod config;
+mod daemons;
+mod doctor;
 mod estimate;
 mod logging;
+mod notify;
 mod places;
+mod qemu;
 mod serve;
 mod setup;
+mod status;
+mod subject;
+mod tune;
 mod values;
+mod words;
 
+use std::io::Write;
 use std::process::ExitCode;
 
-use clap::Parser;
 use clap::error::ErrorKind;
+use clap::{CommandFactory, Parser};
 
 use self::args::{Cli, Command};
 use crate::control::Failure;
@@ -35,18 +45,47 @@ pub fn main() -> ExitCode {
     abort_on_panic();
     match run(cli.command) {
         Ok(()) => ExitCode::SUCCESS,
+        // As in `pagepress status | head`.
+        Err(error)
+            if error
+                .downcast_ref::<std::io::Error>()
+                .is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
         Err(error) => {
-            eprintln!("pagepress: {error}");
+            let priority = if logging::goes_to_journal() {
+                "<3>"
+            } else {
+                ""
+            };
+            eprintln!("{priority}pagepress: {}", words::plain(&error.to_string()));
             ExitCode::FAILURE
         }
     }
 }
 
 fn run(command: Command) -> Result<(), Failure> {
-    // Every command has guest pages in its memory.
-    sandbox::forbid_dumps()?;
+    if matches!(
+        command,
+        Command::Serve(_) | Command::Check(_) | Command::Estimate(_)
+    ) {
+        // These have guest pages in their memory.
+        sandbox::forbid_dumps()?;
+    }
     match command {
         Command::Serve(args) => serve::run(*args),
+        Command::Status(args) => status::run(&args),
+        Command::Set(args) => tune::set(&args),
+        Command::Reload(args) => tune::reload(&args),
+        Command::Attach(args) => attach::run(&args),
+        Command::Doctor(args) => doctor::run(&args),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "pagepress", &mut script);
+            Ok(std::io::stdout().write_all(&script)?)
+        }
+        Command::Man { dir } => Ok(clap_mangen::generate_to(Cli::command(), dir)?),
         Command::Check(args) => check::run(&args),
         Command::Estimate(args) => estimate::run(&args),
     }

@@ -1,5 +1,6 @@
 //! `pagepress serve`.
 
+use std::io::Write;
 use std::net::TcpListener;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -7,10 +8,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use super::Failure;
 use super::args::{DaemonArgs, ServeArgs};
+use super::notify::Notifier;
 use super::setup::Setup;
-use crate::control::{Governor, Host, HostMemory};
+use super::{Failure, places};
+use crate::control::status::Description;
+use crate::control::{Governor, Host, HostMemory, Settings, VmSettings, socket};
+use crate::device::Socket;
 use crate::metrics;
 use crate::sandbox::{self, Needs};
 
@@ -28,6 +32,9 @@ struct Daemon {
 pub fn run(args: ServeArgs) -> Result<(), Failure> {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let setup = Setup::read(&args, cores)?;
+    if args.dry_run {
+        return dry_run(&setup);
+    }
     let listen = |address| {
         TcpListener::bind(address)
             .map_err(|error| format!("cannot serve metrics on {address}: {error}"))
@@ -35,9 +42,24 @@ pub fn run(args: ServeArgs) -> Result<(), Failure> {
     let http = setup.daemon.metrics.map(listen).transpose()?;
     allow_all_descriptors();
     setup.make_folders()?;
-    let needs = setup.needs(args.config.as_deref());
-    let host = Arc::new(Host::new(setup.settings.host));
+    let mut needs = setup.needs(args.config.as_deref());
+    let default_control = setup.default_control(&args);
+    let config = args.config.as_ref().map(|path| path.display().to_string());
+    let host = Arc::new(Host::new(setup.settings.host, config));
     let prepared = host.prepare(setup.settings)?;
+    let control = match &setup.daemon.control {
+        Some(path) => Some(Socket::bind(&std::path::absolute(path)?, None)?),
+        // A socket's path may be too long to add to, which is no reason not to serve.
+        None => Socket::bind(&default_control, None)
+            .inspect_err(|error| {
+                log::warn!("{error}; pass --control for `pagepress status` to work")
+            })
+            .ok(),
+    };
+    needs
+        .socket_dirs
+        .extend(control.iter().map(|socket| places::folder_of(&socket.path)));
+    let notifier = Notifier::connect();
     let governor = Governor::new(Arc::clone(&host), HostMemory::open());
 
     let runtime = tokio::runtime::Builder::new_current_thread()
@@ -68,30 +90,55 @@ pub fn run(args: ServeArgs) -> Result<(), Failure> {
         http.set_nonblocking(true)?;
         runtime.spawn(metrics::serve(http.try_into()?, Arc::clone(&host)));
     }
-    vms.into_iter().for_each(|vm| vm.announce());
-    if let Some(path) = &args.config {
-        log::info!("ready, with the VMs of {}", path.display());
-    }
-
     let daemon = Arc::new(Daemon {
         args,
         cores,
         options: setup.daemon,
         needs,
-        host,
+        host: Arc::clone(&host),
     });
+    if let Some(control) = &control {
+        control.listener.set_nonblocking(true)?;
+        let (listener, daemon) = (
+            control.listener.try_clone()?.try_into()?,
+            Arc::clone(&daemon),
+        );
+        runtime.spawn(socket::serve(
+            listener,
+            Arc::clone(&host),
+            Arc::new(move || daemon.reload()),
+        ));
+    }
     runtime.spawn(Arc::clone(&daemon).reload_on(hangup));
+    vms.into_iter().for_each(|vm| vm.announce());
+    if let Some(path) = &host.config {
+        log::info!("ready, with the VMs of {path}");
+    }
+    notifier.send("READY=1");
     runtime.block_on(async {
         tokio::select! {
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
         }
     });
-    daemon.host.stop();
+    notifier.send("STOPPING=1");
+    drop(control);
+    host.stop();
     drop(context);
     // A reload may be waiting for a disk.
     runtime.shutdown_background();
     Ok(())
+}
+
+fn dry_run(setup: &Setup) -> Result<(), Failure> {
+    let Settings { host, vms } = &setup.settings;
+    vms.iter().try_for_each(VmSettings::check)?;
+    host.check(vms)?;
+    let vms: Vec<_> = vms.iter().map(Description::from).collect();
+    let budget = host.budget.map(|budget| budget.0);
+    let json =
+        serde_json::json!({ "budget_bytes": budget, "metrics": setup.daemon.metrics, "vms": vms });
+    Ok(writeln!(std::io::stdout(), "{json:#}")?)
 }
 
 /// A connected VM takes about 30, and the usual soft limit is 1024.
@@ -110,22 +157,29 @@ fn allow_all_descriptors() {
 impl Daemon {
     async fn reload_on(self: Arc<Self>, mut hangup: Signal) {
         while hangup.recv().await.is_some() {
-            let Some(path) = &self.args.config else {
-                log::warn!("SIGHUP is ignored, as there is no --config to read again");
-                continue;
-            };
             let daemon = Arc::clone(&self);
-            let outcome = tokio::task::spawn_blocking(move || daemon.reload()).await;
-            let outcome = outcome.unwrap_or_else(|error| Err(error.into()));
-            self.host.is_stale.store(outcome.is_err(), Relaxed);
-            match outcome {
-                Ok(()) => log::info!("reloaded {}", path.display()),
-                Err(cause) => log::error!("not reloaded, and nothing has changed: {cause}"),
-            }
+            // The outcome is logged.
+            let _ = tokio::task::spawn_blocking(move || daemon.reload()).await;
         }
     }
 
     fn reload(&self) -> Result<(), Failure> {
+        let Some(path) = &self.host.config else {
+            log::warn!("a reload is ignored, as there is no --config to read again");
+            return Err("the daemon has no --config to read again".into());
+        };
+        let outcome = self.host.change(|| self.read_again());
+        let outcome =
+            outcome.map_err(|cause| format!("not reloaded, and nothing has changed: {cause}"));
+        self.host.is_stale.store(outcome.is_err(), Relaxed);
+        match &outcome {
+            Ok(()) => log::info!("reloaded {path}"),
+            Err(words) => log::error!("{words}"),
+        }
+        Ok(outcome?)
+    }
+
+    fn read_again(&self) -> Result<Settings, Failure> {
         let setup = Setup::read(&self.args, self.cores)?;
         let unchanged = DaemonArgs {
             host_reserve: setup.daemon.host_reserve,
@@ -145,11 +199,6 @@ impl Daemon {
             .into());
         }
         setup.make_folders()?;
-        let prepared = self.host.prepare(setup.settings)?;
-        self.host
-            .commit(prepared)?
-            .iter()
-            .for_each(|vm| vm.announce());
-        Ok(())
+        Ok(setup.settings)
     }
 }

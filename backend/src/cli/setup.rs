@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::args::{DaemonArgs, ServeArgs, VmArgs};
 use super::config::{self, Folders};
 use super::{Failure, places};
-use crate::control::{HostLimits, Monitor, Reserve, Settings, VmLimits, VmSettings};
+use crate::control::{HostLimits, Monitor, Reserve, Settings, VmLimits, VmSettings, socket};
 use crate::sandbox::Needs;
 use crate::store::{self, MAX_TIER_SIZE, Recompression, SpillOptions};
 use crate::{device, private};
@@ -35,6 +35,7 @@ impl Setup {
         let vms = vms.collect::<Result<_, _>>()?;
         let daemon = DaemonArgs {
             metrics: args.daemon.metrics.or(file.daemon.metrics),
+            control: args.daemon.control.clone().or(file.daemon.control),
             host_reserve: args.daemon.host_reserve.or(file.daemon.host_reserve),
             no_sandbox: args.daemon.no_sandbox || file.daemon.no_sandbox,
         };
@@ -58,12 +59,37 @@ impl Setup {
         }
     }
 
+    /// Where the control socket goes, and where the other commands look, if nothing says.
+    pub fn default_control(&self, args: &ServeArgs) -> PathBuf {
+        let mut path = match (
+            &args.config,
+            self.folders
+                .as_ref()
+                .and_then(|folders| folders.socket_dir.as_ref()),
+        ) {
+            (Some(config), Some(dir)) => dir.join(places::file_name(&places::vm_name(config))),
+            (Some(config), None) => self.state_root().join(places::unique_name(config)),
+            (None, _) => self.settings.vms[0].socket.clone(),
+        }
+        .into_os_string();
+        path.push(socket::SUFFIX);
+        path.into()
+    }
+
+    fn state_root(&self) -> PathBuf {
+        let named = self
+            .folders
+            .as_ref()
+            .and_then(|folders| folders.state_dir.clone());
+        named.unwrap_or_else(places::state_root)
+    }
+
     /// Makes the folders that a config file names.
     pub fn make_folders(&self) -> Result<(), Failure> {
         let Some(folders) = &self.folders else {
             return Ok(());
         };
-        let state = folders.state_dir.clone().unwrap_or_else(places::state_root);
+        let state = self.state_root();
         // QEMU may run as another user, and must get to its socket.
         for (dir, mode) in [
             (folders.socket_dir.as_ref(), 0o755),
@@ -88,7 +114,7 @@ impl Setup {
             .collect();
         let reloads = config.zip(self.folders.as_ref()).map(|(config, folders)| {
             socket_dirs.extend(folders.socket_dir.clone());
-            let mut writable = vec![folders.state_dir.clone().unwrap_or_else(places::state_root)];
+            let mut writable = vec![self.state_root()];
             writable.extend(
                 folders
                     .spill_dir
@@ -151,7 +177,9 @@ fn vm_settings(args: &VmArgs, folders: &Folders, cores: usize) -> Result<VmSetti
         .socket_path
         .clone()
         .or_else(|| within(&folders.socket_dir, ".sock"));
-    let socket = socket.ok_or("this VM has no socket-path, and the file no socket-dir")?;
+    // Other commands are told these paths, and run in other folders.
+    let absolute = |path: PathBuf| std::path::absolute(&path).unwrap_or(path);
+    let socket = absolute(socket.ok_or("this VM has no socket-path, and the file no socket-dir")?);
     let spill = || -> Result<SpillOptions, Failure> {
         Ok(SpillOptions {
             path: match args
@@ -159,7 +187,7 @@ fn vm_settings(args: &VmArgs, folders: &Folders, cores: usize) -> Result<VmSetti
                 .clone()
                 .or_else(|| within(&folders.spill_dir, ".spill"))
             {
-                Some(path) => path,
+                Some(path) => absolute(path),
                 None => places::spill_root()?.join(places::unique_name(&socket) + ".spill"),
             },
             max: args.spill_max.unwrap_or(MAX_TIER_SIZE),
@@ -175,6 +203,7 @@ fn vm_settings(args: &VmArgs, folders: &Folders, cores: usize) -> Result<VmSetti
             state_dir: (args
                 .state_dir
                 .clone()
+                .map(absolute)
                 .or_else(|| within(&folders.state_dir, "")))
             .unwrap_or_else(|| places::state_root().join(places::unique_name(&socket))),
             capacity: args.size,
@@ -191,8 +220,11 @@ fn vm_settings(args: &VmArgs, folders: &Folders, cores: usize) -> Result<VmSetti
             poll_max: args.poll_max,
             retain: args.retain,
         },
-        monitor: (args.qmp.clone().map(Monitor::Connect))
-            .or(args.qmp_listen.clone().map(Monitor::Listen)),
+        monitor: (args.qmp.clone().map(absolute).map(Monitor::Connect)).or(args
+            .qmp_listen
+            .clone()
+            .map(absolute)
+            .map(Monitor::Listen)),
         limits: VmLimits {
             pool_min: args.pool_min,
             pool_max: args.pool_max,

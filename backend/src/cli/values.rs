@@ -13,7 +13,7 @@ use crate::store::{ByteCount, MAX_CAPACITY, MAX_TIER_SIZE, MIN_TIER_SIZE};
 pub fn size(text: &str) -> Result<ByteCount, String> {
     (parse_size::Config::new()
         .with_binary()
-        .parse_size(text.trim())
+        .parse_size(text.split_whitespace().collect::<Vec<_>>().join(" "))
         .map(ByteCount))
     .map_err(|_| "expected a size such as 512M or 4GiB".to_owned())
 }
@@ -42,6 +42,24 @@ pub fn pool_max(text: &str) -> Result<ByteCount, String> {
 
 pub fn budget(text: &str) -> Result<ByteCount, String> {
     within(size(text)?, ByteCount(16 << 20), ByteCount(1 << 50))
+}
+
+/// `None` is `none`.
+#[derive(Clone, Copy)]
+pub struct Limit(pub Option<ByteCount>);
+
+pub fn or_none(
+    parse: fn(&str) -> Result<ByteCount, String>,
+) -> impl Fn(&str) -> Result<Limit, String> + Clone {
+    move |text| Ok(Limit((text != "none").then(|| parse(text)).transpose()?))
+}
+
+pub fn memory(text: &str) -> Result<ByteCount, String> {
+    let size =
+        budget(text).map_err(|cause| format!("{cause}; a number without a unit is in bytes"))?;
+    Some(size)
+        .filter(|size| size.0.is_multiple_of(1 << 20))
+        .ok_or("the size must be a multiple of 1M".to_owned())
 }
 
 pub fn reserve(text: &str) -> Result<Reserve, String> {

@@ -24,6 +24,10 @@ pub struct Host {
     /// By name.
     vms: Mutex<Vec<Arc<Vm>>>,
     standing: Mutex<Standing>,
+    /// Held while the VMs are being changed.
+    changing: Mutex<()>,
+    /// The file that the settings are from.
+    pub config: Option<String>,
     /// The last reload was refused.
     pub is_stale: AtomicBool,
 }
@@ -36,8 +40,10 @@ pub struct Prepared {
 }
 
 impl Host {
-    pub fn new(limits: HostLimits) -> Self {
+    pub fn new(limits: HostLimits, config: Option<String>) -> Self {
         Self {
+            changing: Mutex::default(),
+            config,
             limits: Mutex::new(limits),
             vms: Mutex::default(),
             standing: Mutex::default(),
@@ -53,6 +59,21 @@ impl Host {
         self.vms.lock().clone()
     }
 
+    pub fn settings(&self) -> Settings {
+        Settings {
+            host: self.limits(),
+            vms: self.vms().iter().map(|vm| vm.settings()).collect(),
+        }
+    }
+
+    /// Takes on the settings that `read` gives, or changes nothing. It may wait for a disk.
+    pub fn change(&self, read: impl FnOnce() -> Result<Settings, Failure>) -> Result<(), Failure> {
+        let _one_at_a_time = self.changing.lock();
+        let added = self.commit(self.prepare(read()?)?)?;
+        added.iter().for_each(|vm| vm.announce());
+        Ok(())
+    }
+
     pub fn standing(&self) -> Standing {
         *self.standing.lock()
     }
@@ -65,9 +86,8 @@ impl Host {
     }
 
     /// Opens all that `settings` needs, and starts no thread. It may wait for a disk.
-    /// One change is made at a time.
     pub fn prepare(&self, settings: Settings) -> Result<Prepared, Failure> {
-        let is_many = settings.vms.len() != 1 || !self.vms.lock().is_empty();
+        let is_many = self.config.is_some();
         let of = |name: &str, error: Failure| match is_many {
             true => format!("{name}: {error}").into(),
             false => error,
@@ -135,6 +155,19 @@ impl Host {
         stop_all(&removed);
         close(removed);
         Ok(added)
+    }
+
+    /// What an operator must see to at once, a line for each thing.
+    pub fn troubles(&self) -> Vec<String> {
+        let of = |vm: &Arc<Vm>| {
+            let store = &vm.device.store;
+            let troubles = [
+                (store.is_lost(), "its store was lost"),
+                (store.spill_is_failing(), "its spill is full or failing"),
+            ];
+            troubles.map(|(is_so, words)| is_so.then(|| format!("{:?}: {words}", vm.name())))
+        };
+        self.vms().iter().flat_map(of).flatten().collect()
     }
 
     /// Stops serving, for a process that is about to exit.

@@ -2,7 +2,8 @@
 //!
 //! `host` starts, retunes and stops each `vm` to match the `settings`. The `governor`
 //! has each VM's `sizer` consult the policy in [`crate::sizing`], then shares out what
-//! `memory` says that the host can spare. A `balloon` is moved over `qmp`.
+//! `memory` says that the host can spare. A `balloon` is moved over `qmp`. The
+//! control `socket` gives the `status`, and takes changes.
 //!
 //! It runs on one tokio thread and never waits for a guest, a disk or a monitor there.
 //! Locks are taken in the order VM list, sizer, limits, balloon.
@@ -15,6 +16,8 @@ mod memory;
 mod qmp;
 mod settings;
 mod sizer;
+pub mod socket;
+pub mod status;
 mod symptoms;
 mod vm;
 

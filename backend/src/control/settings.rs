@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::memory::Reserve;
 use crate::device;
-use crate::store::{self, ByteCount};
+use crate::store::{self, ByteCount, MAX_TIER_SIZE, MIN_TIER_SIZE};
 
 pub struct Settings {
     pub host: HostLimits,
@@ -73,6 +73,11 @@ impl VmSettings {
             budget,
             ..
         } = self.limits;
+        if pool_min < MIN_TIER_SIZE || pool_max > MAX_TIER_SIZE {
+            return Err(format!(
+                "a pool's limits must be from {MIN_TIER_SIZE} to {MAX_TIER_SIZE}"
+            ));
+        }
         if pool_min > pool_max {
             return Err(format!(
                 "pool-min, {pool_min}, is over pool-max, {pool_max}"

@@ -1,5 +1,6 @@
 //! What the guest has asked of the device.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use pagepress_protocol::MAX_QUEUES;
@@ -60,6 +61,25 @@ impl Histogram {
         self.sum.add(value);
     }
 
+    /// The bound that this share of the values is within; the last, if it is within none.
+    pub fn quantile(&self, share: f64) -> Option<u64> {
+        let (wanted, mut seen) = (self.count() as f64 * share, 0);
+        let reaches = |(_, bucket): &(&u64, &Counter)| {
+            seen += bucket.get();
+            seen as f64 >= wanted
+        };
+        let found = self
+            .bounds
+            .iter()
+            .zip(&self.buckets)
+            .find(reaches)
+            .map(|(bound, _)| bound);
+        found
+            .or(self.bounds.last())
+            .copied()
+            .filter(|_| wanted > 0.0)
+    }
+
     pub fn count(&self) -> u64 {
         self.buckets.iter().map(Counter::get).sum()
     }
@@ -91,6 +111,22 @@ impl Default for Traffic {
 }
 
 impl Traffic {
+    /// The faults of all `workers` on these tiers.
+    pub fn fault_times(workers: &[Arc<Self>], tiers: &[Tier]) -> Histogram {
+        let all = Histogram::new(&FAULT_BOUNDS);
+        for part in workers
+            .iter()
+            .flat_map(|worker| tiers.iter().map(|&tier| &worker.fault_nanos[tier as usize]))
+        {
+            all.buckets
+                .iter()
+                .zip(&part.buckets)
+                .for_each(|(sum, bucket)| sum.add(bucket.get()));
+            all.sum.add(part.sum.get());
+        }
+        all
+    }
+
     /// Writes refused because there was nowhere to put them.
     pub fn refused_for_room(&self) -> u64 {
         use crate::store::Error::{PoolFull, SpillFailed, SpillFull, SpillStalled, StateFull};

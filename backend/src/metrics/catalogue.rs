@@ -7,7 +7,7 @@ use pagepress_protocol::MAX_QUEUES;
 use super::page::Page;
 use crate::control::Host;
 use crate::device::{Pressure, Refusal, Traffic};
-use crate::store::{ByteCount, Store, Tier};
+use crate::store::{Store, Tier};
 
 pub fn render(host: &Host) -> prometheus::Result<String> {
     let mut page = Page::default();
@@ -99,15 +99,13 @@ fn contents(page: &mut Page, store: &Store) {
             usage.bytes(tier) as f64,
         );
     }
-    let in_ram = ByteCount::of_pages(usage.pages(Tier::Filled) + usage.pages(Tier::Pool));
-    let ratio = in_ram.0 as f64 / stats.pool_bytes.0 as f64;
     page.gauge(
         (
             "compression_ratio",
             "Bytes of pages in RAM for each byte of RAM held.",
         ),
         None,
-        ratio,
+        stats.ratio(),
     );
 }
 

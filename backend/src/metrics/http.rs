@@ -1,4 +1,4 @@
-//! The HTTP server for `/metrics`.
+//! The HTTP server for `/metrics` and `/healthz`.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -62,10 +62,14 @@ fn respond(request: &Request<Incoming>, host: &Host) -> Response<Full<Bytes>> {
             Ok(page) => (StatusCode::OK, page),
             Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")),
         },
-        (_, "/metrics") => (StatusCode::METHOD_NOT_ALLOWED, "use GET\n".to_owned()),
+        (&Method::GET | &Method::HEAD, "/healthz") => match host.troubles() {
+            troubles if troubles.is_empty() => (StatusCode::OK, "ok\n".to_owned()),
+            troubles => (StatusCode::SERVICE_UNAVAILABLE, troubles.join("\n") + "\n"),
+        },
+        (_, "/metrics" | "/healthz") => (StatusCode::METHOD_NOT_ALLOWED, "use GET\n".to_owned()),
         _ => (
             StatusCode::NOT_FOUND,
-            "the metrics are at /metrics\n".to_owned(),
+            "there are /metrics and /healthz\n".to_owned(),
         ),
     };
     let mut response = Response::new(Full::from(body));

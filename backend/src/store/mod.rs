@@ -285,6 +285,11 @@ impl Store {
         Some(self.shared.spill.as_ref()?.file.time_read())
     }
 
+    /// Whether the last try to spill found the spill full, broken or stalled.
+    pub fn spill_is_failing(&self) -> bool {
+        self.shared.room.spill_has_failed() || self.shared.room.spill_trouble().is_some()
+    }
+
     pub fn activity(&self) -> &Activity {
         &self.shared.activity
     }
@@ -309,7 +314,7 @@ impl Store {
                     + dictionaries.allocated()
                     + index,
             ),
-            spill_is_failing: self.shared.room.spill_has_failed(),
+            spill_is_failing: self.spill_is_failing(),
             pool_limit: ByteCount::of_zones(pool.cap.allowed()),
             spill_bytes: ByteCount::of_zones(
                 spill.as_ref().map_or(0, |spill| spill.ledger.taken()),

@@ -128,6 +128,14 @@ pub struct Stats {
     pub dictionaries: usize,
     /// Spill segments in use.
     pub spill_bytes: ByteCount,
-    /// The last try to spill found the spill full or broken.
     pub spill_is_failing: bool,
+}
+
+impl Stats {
+    /// Bytes of pages in RAM for each byte of RAM held.
+    pub fn ratio(&self) -> f64 {
+        let in_ram =
+            ByteCount::of_pages(self.usage.pages(Tier::Filled) + self.usage.pages(Tier::Pool));
+        in_ram.0 as f64 / self.pool_bytes.0 as f64
+    }
 }

@@ -1,7 +1,9 @@
 //! The config file. Its keys are the flags of `serve`, and go through the same parser.
 
+mod decode;
 mod table;
 
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
@@ -41,17 +43,41 @@ pub struct File {
     pub vms: Vec<(usize, VmArgs)>,
 }
 
+const MAX_LEN: u64 = 16 << 20;
 /// Keys that no two VMs can share.
 const OWN_KEYS: [&str; 5] = ["socket-path", "state-dir", "spill", "qmp", "qmp-listen"];
 
 pub fn read(path: &Path) -> Result<File, Failure> {
-    let text = std::fs::read_to_string(path)
-        .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
-    let source = Source {
-        text: &text,
-        folder: places::folder_of(path),
-    };
-    Ok(parse(&source).map_err(|(line, cause)| format!("{}:{line}: {cause}", path.display()))?)
+    let mut bytes = Vec::new();
+    let read =
+        std::fs::File::open(path).and_then(|file| file.take(MAX_LEN + 1).read_to_end(&mut bytes));
+    if read.map_err(|error| format!("cannot read {}: {error}", path.display()))? as u64 > MAX_LEN {
+        return Err(format!("{} is too large to be a config file", path.display()).into());
+    }
+    let folder = places::folder_of(path);
+    let file = decode::text(&bytes).and_then(|text| {
+        parse(&Source {
+            text: &text,
+            folder,
+        })
+    });
+    Ok(file.map_err(|(line, cause)| format!("{}:{line}: {cause}", path.display()))?)
+}
+
+/// The likely cause of a line that is not TOML.
+fn hint(line: &str) -> &'static str {
+    let value = line.split_once('=').map(|(_, value)| value.trim());
+    if line.contains(['“', '”', '„', '‘', '’']) {
+        "; use straight quotes"
+    } else if line.contains(['\u{a0}', '\u{202f}', '\u{200b}', '\u{feff}']) {
+        "; it has an invisible character that is not a plain space"
+    } else if value
+        .is_some_and(|value| !value.is_empty() && !value.starts_with(['"', '\'', '[', '{']))
+    {
+        "; sizes, times and paths go in quotes"
+    } else {
+        ""
+    }
 }
 
 fn parse(source: &Source<'_>) -> Result<File, (usize, String)> {
@@ -60,9 +86,17 @@ fn parse(source: &Source<'_>) -> Result<File, (usize, String)> {
         let text = source.text.lines().nth(line - 1).unwrap_or_default().trim();
         (
             line,
-            format!("{}, in {text:?}", error.message().replace('\n', "; ")),
+            format!(
+                "{}, in {text:?}{}",
+                error.message().replace('\n', "; "),
+                hint(text)
+            ),
         )
     })?;
+    // A reload that meets a file half saved must not remove every VM.
+    if root.get_ref().is_empty() {
+        return Err((1, "the file has no settings".to_owned()));
+    }
     let (mut top, mut defaults, mut tables) = (Vec::new(), Vec::new(), Vec::new());
     for entry in source.entries(root.get_ref()) {
         match entry.key {

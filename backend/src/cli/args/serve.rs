@@ -1,34 +1,15 @@
-//! The commands and their flags.
+//! The flags of `pagepress serve`, which are the keys of a config file too.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use clap::{ArgGroup, Args, Parser, Subcommand};
+use clap::{ArgGroup, Args, FromArgMatches};
 
-use super::values;
+use crate::cli::values;
 use crate::codec::Cascade;
 use crate::control::Reserve;
 use crate::store::ByteCount;
-
-/// Compressed memory for virtual machines, kept on the host
-#[derive(Parser)]
-#[command(name = "pagepress", version)]
-pub struct Cli {
-    #[command(subcommand)]
-    pub command: Command,
-}
-
-#[derive(Subcommand)]
-pub enum Command {
-    /// Serve one VM's swap device on a vhost-user socket, or many from a file
-    #[command(after_help = "Sizes take K, M, G, T, MiB and so on, in powers of 1024.")]
-    Serve(Box<ServeArgs>),
-    /// Verify every page of a stopped store, and change nothing
-    Check(CheckArgs),
-    /// Show what each codec would save and cost on some memory
-    Estimate(EstimateArgs),
-}
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("vms").required(true).args(["socket_path", "config"]))]
@@ -37,6 +18,10 @@ pub struct ServeArgs {
     #[arg(long, value_name = "FILE", conflicts_with = "VmArgs")]
     pub config: Option<PathBuf>,
 
+    /// Check the settings and print them as JSON, and serve nothing
+    #[arg(long)]
+    pub dry_run: bool,
+
     #[command(flatten)]
     pub vm: VmArgs,
 
@@ -44,12 +29,25 @@ pub struct ServeArgs {
     pub daemon: DaemonArgs,
 }
 
+impl ServeArgs {
+    /// As if this were the only flag.
+    pub fn with(flag: &str, path: &Path) -> Result<Self, clap::Error> {
+        let command = Self::augment_args(clap::Command::new("serve").no_binary_name(true));
+        let path = std::path::absolute(path)?;
+        Self::from_arg_matches(&command.try_get_matches_from([flag.as_ref(), path.as_os_str()])?)
+    }
+}
+
 /// What holds for the whole process. Each is a top-level key of a config file too.
 #[derive(Args, Clone, Default, PartialEq)]
 pub struct DaemonArgs {
-    /// Serve /metrics at this address, such as 127.0.0.1:9477
+    /// Serve /metrics and /healthz at this address, such as 127.0.0.1:9477
     #[arg(long, value_name = "ADDR", value_parser = values::address)]
     pub metrics: Option<SocketAddr>,
+
+    /// The private socket for status and set [default: beside the VMs' sockets, where they find it]
+    #[arg(long, value_name = "PATH")]
+    pub control: Option<PathBuf>,
 
     /// Pools shrink to leave this much available on the host and in each cgroup [default: 5%]
     #[arg(long, value_name = "SIZE", value_parser = values::reserve)]
@@ -146,42 +144,4 @@ pub struct VmArgs {
     /// The longest that a busy thread spins for the next request; 0s never spins
     #[arg(long, value_name = "TIME", default_value = "100us", value_parser = values::poll_max)]
     pub poll_max: Duration,
-}
-
-#[derive(Args)]
-pub struct CheckArgs {
-    /// The state to verify
-    #[arg(long, value_name = "DIR")]
-    pub state_dir: PathBuf,
-
-    /// Its spill [default: the one that it was last served with]
-    #[arg(long, value_name = "PATH")]
-    pub spill: Option<PathBuf>,
-
-    /// Print the findings as JSON
-    #[arg(long)]
-    pub json: bool,
-}
-
-#[derive(Args)]
-#[command(group = ArgGroup::new("source").required(true).args(["file", "pid", "qemu"]))]
-pub struct EstimateArgs {
-    /// A file of 4 KiB pages
-    pub file: Option<PathBuf>,
-
-    /// A running process: its private anonymous memory
-    #[arg(long)]
-    pub pid: Option<u32>,
-
-    /// A running QEMU, by its process id: the RAM that its guest has touched
-    #[arg(long, value_name = "PID")]
-    pub qemu: Option<u32>,
-
-    /// How much to compress, spread evenly over the whole
-    #[arg(long, value_name = "SIZE", default_value = "64M", value_parser = values::tier_size)]
-    pub sample: ByteCount,
-
-    /// Print the figures as JSON
-    #[arg(long)]
-    pub json: bool,
 }

@@ -1,0 +1,209 @@
+//! The commands and their flags.
+
+mod serve;
+
+use std::path::PathBuf;
+
+use clap::{ArgGroup, Args, Parser, Subcommand};
+
+pub use self::serve::{DaemonArgs, ServeArgs, VmArgs};
+use super::qemu::Version;
+use super::values;
+use crate::store::ByteCount;
+
+/// Compressed memory for virtual machines, kept on the host
+#[derive(Parser)]
+#[command(name = "pagepress", version)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Serve one VM's swap device on a vhost-user socket, or many from a file
+    #[command(after_help = "Sizes take K, M, G, T, MiB and so on, in powers of 1024.")]
+    Serve(Box<ServeArgs>),
+    /// Show what each VM stores and saves, and why it has its size
+    Status(StatusArgs),
+    /// Change limits while the daemon runs
+    Set(SetArgs),
+    /// Have the daemon read its config file again, and say if that fails
+    Reload(ControlArgs),
+    /// Print the QEMU arguments, or the libvirt XML, for a VM
+    Attach(AttachArgs),
+    /// Check the host and a QEMU command line, and say how to mend what is wrong
+    Doctor(DoctorArgs),
+    /// Verify every page of a stopped store, and change nothing
+    Check(CheckArgs),
+    /// Show what each codec would save and cost on some memory
+    Estimate(EstimateArgs),
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder
+    #[command(hide = true)]
+    Man { dir: PathBuf },
+}
+
+#[derive(Args)]
+pub struct ControlArgs {
+    /// A daemon's control socket [default: those of all daemons that chose their own]
+    #[arg(long, value_name = "PATH")]
+    pub control: Vec<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct StatusArgs {
+    /// Only this VM
+    pub vm: Option<String>,
+
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+
+    /// Show it anew each second
+    #[arg(long, short)]
+    pub watch: bool,
+
+    #[command(flatten)]
+    pub control: ControlArgs,
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("limits").required(true).multiple(true))]
+pub struct SetArgs {
+    /// The VM, unless there is only one
+    pub vm: Option<String>,
+
+    /// RAM for zones that no budget takes away
+    #[arg(long, value_name = "SIZE", group = "limits", value_parser = values::pool_max)]
+    pub pool_min: Option<ByteCount>,
+
+    /// The cap on host RAM for zones
+    #[arg(long, value_name = "SIZE", group = "limits", value_parser = values::pool_max)]
+    pub pool_max: Option<ByteCount>,
+
+    /// The budget for guest RAM plus the pool; none empties the balloon
+    #[arg(long, value_name = "SIZE", group = "limits", value_parser = values::or_none(values::budget))]
+    pub budget: Option<values::Limit>,
+
+    /// The least RAM that the balloon leaves the guest; none for half of the budget
+    #[arg(long, value_name = "SIZE", group = "limits", value_parser = values::or_none(values::budget))]
+    pub guest_min: Option<values::Limit>,
+
+    /// The budget for all of a daemon's pools, or none
+    #[arg(long, value_name = "SIZE", group = "limits", value_parser = values::or_none(values::pool_max))]
+    #[arg(conflicts_with_all = ["vm", "pool_min", "pool_max", "budget", "guest_min"])]
+    pub host_budget: Option<values::Limit>,
+
+    #[command(flatten)]
+    pub control: ControlArgs,
+}
+
+/// Without any of these, the daemons that run are asked.
+#[derive(Args)]
+pub struct SubjectArgs {
+    /// Go by this config file, and ask no daemon
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["socket_path", "control"])]
+    pub config: Option<PathBuf>,
+
+    /// Go by this vhost-user socket, and ask no daemon
+    #[arg(long, value_name = "PATH", conflicts_with = "control")]
+    pub socket_path: Option<PathBuf>,
+
+    #[command(flatten)]
+    pub control: ControlArgs,
+}
+
+#[derive(Args)]
+pub struct AttachArgs {
+    /// The VM, unless there is only one
+    pub vm: Option<String>,
+
+    /// The guest's RAM; the arguments take the place of -m
+    #[arg(long, short, value_name = "SIZE", value_parser = values::memory, conflicts_with = "libvirt")]
+    pub memory: Option<ByteCount>,
+
+    /// The bus to plug into; on q35, only a pcie-root-port allows unplugging
+    #[arg(long, value_name = "ID", conflicts_with = "libvirt")]
+    pub bus: Option<String>,
+
+    /// Print the arguments as a JSON list, not quoted for a shell
+    #[arg(long, conflicts_with = "libvirt")]
+    pub json: bool,
+
+    /// Print the elements to add to a libvirt domain
+    #[arg(long)]
+    pub libvirt: bool,
+
+    /// Print this domain's XML with them added; - for standard input
+    #[arg(long, value_name = "FILE", requires = "libvirt")]
+    pub domain: Option<PathBuf>,
+
+    /// The QEMU to ask for its version [default: qemu-system-ARCH]
+    #[arg(long, value_name = "PROGRAM")]
+    pub qemu: Option<PathBuf>,
+
+    /// That version, such as 9.2, for a QEMU that is elsewhere
+    #[arg(long, value_name = "VERSION", conflicts_with = "qemu")]
+    pub qemu_version: Option<Version>,
+
+    #[command(flatten)]
+    pub subject: SubjectArgs,
+}
+
+#[derive(Args)]
+pub struct DoctorArgs {
+    /// Check the QEMU that runs as this process
+    #[arg(long, conflicts_with = "qemu")]
+    pub pid: Option<u32>,
+
+    /// Print the findings as JSON
+    #[arg(long)]
+    pub json: bool,
+
+    #[command(flatten)]
+    pub subject: SubjectArgs,
+
+    /// Check this QEMU command line, for this user; no VM is started
+    #[arg(last = true, value_name = "QEMU")]
+    pub qemu: Vec<String>,
+}
+
+#[derive(Args)]
+pub struct CheckArgs {
+    /// The state to verify
+    #[arg(long, value_name = "DIR")]
+    pub state_dir: PathBuf,
+
+    /// Its spill [default: the one that it was last served with]
+    #[arg(long, value_name = "PATH")]
+    pub spill: Option<PathBuf>,
+
+    /// Print the findings as JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("source").required(true).args(["file", "pid", "qemu"]))]
+pub struct EstimateArgs {
+    /// A file of 4 KiB pages
+    pub file: Option<PathBuf>,
+
+    /// A running process: its private anonymous memory
+    #[arg(long)]
+    pub pid: Option<u32>,
+
+    /// A running QEMU, by its process id: the RAM that its guest has touched
+    #[arg(long, value_name = "PID")]
+    pub qemu: Option<u32>,
+
+    /// How much to compress, spread evenly over the whole
+    #[arg(long, value_name = "SIZE", default_value = "64M", value_parser = values::tier_size)]
+    pub sample: ByteCount,
+
+    /// Print the figures as JSON
+    #[arg(long)]
+    pub json: bool,
+}

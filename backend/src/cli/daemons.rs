@@ -1,0 +1,116 @@
+//! Finding the daemons that run, and the VM that a command is about.
+
+use std::collections::BTreeSet;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use super::Failure;
+use super::args::ControlArgs;
+use super::words::plain;
+use crate::control::socket::{self, Request, SUFFIX};
+use crate::control::status::Status;
+
+pub struct Daemon {
+    pub control: PathBuf,
+    pub status: Status,
+}
+
+pub fn ask(control: &Path, request: &Request) -> Result<Status, Failure> {
+    Ok(socket::ask(control, request).map_err(|error| unreachable(control, &error))??)
+}
+
+fn unreachable(control: &Path, error: &std::io::Error) -> String {
+    let hint = if error.kind() == ErrorKind::PermissionDenied {
+        "; run this as root, or as the daemon's user"
+    } else {
+        ""
+    };
+    format!(
+        "cannot reach the daemon at {}: {error}{hint}",
+        control.display()
+    )
+}
+
+/// Those that `args` name, or else all that the kernel lists as listening. Perhaps none.
+pub fn find(args: &ControlArgs) -> Result<Vec<Daemon>, Failure> {
+    if !args.control.is_empty() {
+        let named = |control: &PathBuf| {
+            Ok(Daemon {
+                status: ask(control, &Request::Status)?,
+                control: control.clone(),
+            })
+        };
+        return args.control.iter().map(named).collect();
+    }
+    let table = std::fs::read("/proc/net/unix").unwrap_or_default();
+    let (mut found, mut failures) = (Vec::new(), Vec::new());
+    for control in listed(&String::from_utf8_lossy(&table)) {
+        match socket::ask(&control, &Request::Status) {
+            Ok(status) => found.push(Daemon {
+                control,
+                status: status?,
+            }),
+            // It has just stopped, or is in another mount namespace.
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    ErrorKind::NotFound | ErrorKind::ConnectionRefused
+                ) => {}
+            Err(error) => failures.push(unreachable(&control, &error)),
+        }
+    }
+    if found.is_empty() && !failures.is_empty() {
+        return Err(failures.swap_remove(0).into());
+    }
+    failures
+        .iter()
+        .for_each(|failure| eprintln!("pagepress: {}", plain(failure)));
+    Ok(found)
+}
+
+/// Like [`find`], and at least one.
+pub fn running(args: &ControlArgs) -> Result<Vec<Daemon>, Failure> {
+    let found = Some(find(args)?).filter(|found| !found.is_empty());
+    Ok(found.ok_or("no daemon is running; if one was given --control, pass that here too")?)
+}
+
+fn listed(table: &str) -> BTreeSet<PathBuf> {
+    let paths = table
+        .lines()
+        .filter_map(|line| Some(&line[line.find(" /")? + 1..]));
+    paths
+        .filter(|path| path.ends_with(SUFFIX))
+        .map(PathBuf::from)
+        .collect()
+}
+
+/// The one of `vms` that has this name, or the only one.
+pub fn pick<T>(
+    vms: Vec<T>,
+    name_of: impl Fn(&T) -> &str,
+    name: Option<&str>,
+) -> Result<T, Failure> {
+    let known: Vec<_> = vms
+        .iter()
+        .take(20)
+        .map(|vm| format!("{:?}", name_of(vm)))
+        .collect();
+    let mut matches = vms
+        .into_iter()
+        .filter(|vm| name.is_none_or(|name| name_of(vm) == name));
+    match (matches.next(), matches.next(), name) {
+        (Some(vm), None, _) => Ok(vm),
+        (None, _, _) if known.is_empty() => Err("no VM is being served".into()),
+        (None, _, name) => Err(format!(
+            "there is no VM named {:?}; there is {}",
+            name.unwrap_or_default(),
+            known.join(", ")
+        )
+        .into()),
+        (_, _, Some(name)) => Err(format!(
+            "several daemons serve a VM named {name:?}; choose one with --control"
+        )
+        .into()),
+        (_, _, None) => Err(format!("name one of the VMs: {}", known.join(", ")).into()),
+    }
+}

@@ -1,0 +1,271 @@
+//! `pagepress status`.
+
+use std::fmt::Write as _;
+use std::io::{IsTerminal, Write as _};
+use std::time::Duration;
+
+use super::Failure;
+use super::args::StatusArgs;
+use super::daemons::{self, Daemon};
+use super::words::{plain, size, time};
+use crate::codec::PAGE_SIZE;
+use crate::control::status::{Faults, Status, VmStatus};
+
+/// More VMs than this get a row each.
+const MOST_IN_FULL: usize = 3;
+
+pub fn run(args: &StatusArgs) -> Result<(), Failure> {
+    let mut out = std::io::stdout().lock();
+    if !args.watch {
+        return Ok(out.write_all(report(args)?.as_bytes())?);
+    }
+    let redraws = out.is_terminal() && !args.json;
+    loop {
+        // A daemon that restarts is back in a moment.
+        let text = match report(args) {
+            Ok(text) => text,
+            Err(error) if args.json => format!(
+                "{}\n",
+                serde_json::json!({ "daemons": [], "error": error.to_string() })
+            ),
+            Err(error) => format!("{}\n", plain(&error.to_string())),
+        };
+        match redraws {
+            true => write!(out, "\x1b[H{}\x1b[J", text.replace('\n', "\x1b[K\n"))?,
+            false => write!(out, "{text}")?,
+        }
+        out.flush()?;
+        std::thread::sleep(Duration::from_secs(1));
+    }
+}
+
+fn report(args: &StatusArgs) -> Result<String, Failure> {
+    let mut all: Vec<Status> = daemons::running(&args.control)?
+        .into_iter()
+        .map(|Daemon { status, .. }| status)
+        .collect();
+    if let Some(name) = &args.vm {
+        let names: Vec<&str> = all
+            .iter()
+            .flat_map(|status| &status.vms)
+            .map(|vm| &*vm.description.name)
+            .collect();
+        if !names.contains(&&**name) {
+            daemons::pick(names, |name| name, Some(name))?;
+        }
+        all.iter_mut()
+            .for_each(|status| status.vms.retain(|vm| vm.description.name == *name));
+        all.retain(|status| !status.vms.is_empty());
+    }
+    if args.json {
+        return Ok(format!("{}\n", serde_json::json!({ "daemons": all })));
+    }
+    let vms: Vec<&VmStatus> = all.iter().flat_map(|status| &status.vms).collect();
+    let mut text = match vms.len() {
+        0 => "No VM is being served.\n".to_owned(),
+        1..=MOST_IN_FULL => vms
+            .iter()
+            .map(|vm| in_full(vm))
+            .collect::<Vec<_>>()
+            .join("\n"),
+        _ => table(&vms),
+    };
+    for status in &all {
+        if let Some(budget) = status.budget_bytes.filter(|_| args.vm.is_none()) {
+            let held: u64 = status.vms.iter().map(|vm| vm.ram_held_bytes).sum();
+            writeln!(
+                text,
+                "\nThe pools of process {} hold {} of their budget of {}.",
+                status.pid,
+                size(held),
+                size(budget)
+            )?;
+        }
+        if status.config_stale {
+            writeln!(
+                text,
+                "\nProcess {} refused its last reload; `pagepress reload` says why.",
+                status.pid
+            )?;
+        }
+    }
+    Ok(text)
+}
+
+fn state(vm: &VmStatus) -> &'static str {
+    match vm {
+        VmStatus {
+            store_lost: true, ..
+        } => "STORE LOST",
+        VmStatus {
+            spill_failing: true,
+            ..
+        } => "SPILL FULL OR FAILING",
+        VmStatus {
+            connected: true, ..
+        } => "connected",
+        _ => "waiting for QEMU",
+    }
+}
+
+fn pages(count: u64) -> String {
+    size(count * PAGE_SIZE as u64)
+}
+
+fn faults(faults: &Faults) -> String {
+    let rate = format!("{:.0} a second, {} in all", faults.per_second, faults.total);
+    match faults.mean_seconds.zip(faults.p99_seconds) {
+        Some((mean, p99)) => format!(
+            "{rate}; {} on average, 99% within {}",
+            time(mean),
+            time(p99)
+        ),
+        None => rate,
+    }
+}
+
+pub fn in_full(vm: &VmStatus) -> String {
+    let (setup, sizing) = (&vm.description, &vm.sizing);
+    let packing = match setup.recompress_after_seconds {
+        None => "off".to_owned(),
+        Some(after) => format!("on, after {after} s"),
+    };
+    let spill = match &setup.spill {
+        None => "none".to_owned(),
+        Some(path) => format!("{} of disk, in {}", size(vm.spill_bytes), path.display()),
+    };
+    let mut rows = vec![
+        (
+            "Capacity",
+            format!(
+                "{}, as the guest sees it; this costs no RAM",
+                size(setup.capacity_bytes)
+            ),
+        ),
+        ("Data stored", size(vm.stored_bytes)),
+        (
+            "RAM held",
+            format!(
+                "{}, of at most {} now and {} ever",
+                size(vm.ram_held_bytes),
+                size(sizing.pool_limit_bytes),
+                size(setup.pool_max_bytes.max(sizing.pool_limit_bytes))
+            ),
+        ),
+        ("RAM saved", size(vm.ram_saved_bytes.max(0))),
+        ("Ratio", format!("{:.2}, for the pages in RAM", vm.ratio)),
+        (
+            "Tiers",
+            format!(
+                "{} same-filled, {} in the pool, {} spilled",
+                pages(vm.filled_pages),
+                pages(vm.pool_pages),
+                pages(vm.spill_pages)
+            ),
+        ),
+        (
+            "Recompression",
+            format!(
+                "{packing}; {} packed, {} fresh",
+                pages(vm.packed_pages),
+                pages(vm.fresh_pages)
+            ),
+        ),
+        ("Spill", spill),
+        ("RAM faults", faults(&vm.pool_faults)),
+        ("Disk faults", faults(&vm.disk_faults)),
+        (
+            "Sizing",
+            sizing.words.clone()
+                + if sizing.loop_detected {
+                    "; it keeps a stable part of a loop"
+                } else {
+                    ""
+                },
+        ),
+    ];
+    if let Some(budget) = setup.budget_bytes {
+        let verdict = if sizing.budget_met == Some(true) {
+            "met"
+        } else {
+            "NOT MET"
+        };
+        let guest = sizing.guest_bytes.zip(sizing.guest_target_bytes);
+        let guest = guest.map(|(now, target)| {
+            format!(
+                "; the guest has {}, and is to have {}",
+                size(now),
+                size(target)
+            )
+        });
+        rows.push((
+            "Budget",
+            format!("{}, {verdict}{}", size(budget), guest.unwrap_or_default()),
+        ));
+    }
+    rows.extend(
+        sizing
+            .balloon_trouble
+            .clone()
+            .map(|trouble| ("Balloon", trouble)),
+    );
+    if vm.refused_requests > 0 {
+        rows.push((
+            "Refused",
+            format!("{} requests; the log says why", vm.refused_requests),
+        ));
+    }
+    let rows: String = rows
+        .iter()
+        .map(|(name, value)| format!("  {name:<14} {}\n", plain(value)))
+        .collect();
+    format!("{}: {}\n{rows}", plain(&setup.name), state(vm))
+}
+
+fn table(vms: &[&VmStatus]) -> String {
+    let header = [
+        "VM", "CAPACITY", "STORED", "RAM HELD", "SAVED", "RATIO", "SPILLED", "FAULTS/S", "DISK/S",
+        "MEAN", "SIZING", "STATE",
+    ];
+    let row = |vm: &&VmStatus| {
+        [
+            plain(&vm.description.name).into_owned(),
+            size(vm.description.capacity_bytes),
+            size(vm.stored_bytes),
+            size(vm.ram_held_bytes),
+            size(vm.ram_saved_bytes.max(0)),
+            format!("{:.2}", vm.ratio),
+            pages(vm.spill_pages),
+            format!(
+                "{:.0}",
+                vm.pool_faults.per_second + vm.disk_faults.per_second
+            ),
+            format!("{:.0}", vm.disk_faults.per_second),
+            vm.pool_faults.mean_seconds.map_or("-".to_owned(), time),
+            vm.sizing.reason.replace('_', " "),
+            state(vm).to_owned(),
+        ]
+    };
+    let rows: Vec<_> = std::iter::once(header.map(str::to_owned))
+        .chain(vms.iter().map(row))
+        .collect();
+    let width = |column: usize| {
+        rows.iter()
+            .map(|row| row[column].chars().count())
+            .max()
+            .unwrap_or(0)
+    };
+    let widths: Vec<usize> = (0..header.len()).map(width).collect();
+    let line = |row: &[String; 12]| {
+        let cells =
+            row.iter()
+                .zip(&widths)
+                .enumerate()
+                .map(|(column, (cell, &width))| match column {
+                    1..=9 => format!("{cell:>width$}"),
+                    _ => format!("{cell:<width$}"),
+                });
+        cells.collect::<Vec<_>>().join("  ").trim_end().to_owned() + "\n"
+    };
+    rows.iter().map(line).collect::<String>() + "\n`pagepress status VM` shows one in full.\n"
+}

@@ -1,0 +1,57 @@
+//! `pagepress set` and `pagepress reload`.
+
+use super::args::{ControlArgs, SetArgs};
+use super::{Failure, daemons};
+use crate::control::socket::{Change, Request};
+
+pub fn set(args: &SetArgs) -> Result<(), Failure> {
+    let running = daemons::running(&args.control)?;
+    let bytes = |limit: super::values::Limit| limit.0.map(|size| size.0);
+    if let Some(budget) = args.host_budget {
+        let [daemon] = &running[..] else {
+            return Err("several daemons are running; choose one with --control".into());
+        };
+        daemons::ask(
+            &daemon.control,
+            &Request::Set {
+                vm: None,
+                changes: vec![Change::Budget(bytes(budget))],
+            },
+        )?;
+    } else {
+        let vms = running.iter().flat_map(|daemon| {
+            daemon
+                .status
+                .vms
+                .iter()
+                .map(move |vm| (&*vm.description.name, daemon))
+        });
+        let (name, daemon) = daemons::pick(vms.collect(), |vm| vm.0, args.vm.as_deref())?;
+        let changes = [
+            args.pool_min.map(|size| Change::PoolMin(size.0)),
+            args.pool_max.map(|size| Change::PoolMax(size.0)),
+            args.budget.map(bytes).map(Change::Budget),
+            args.guest_min.map(bytes).map(Change::GuestMin),
+        ];
+        daemons::ask(
+            &daemon.control,
+            &Request::Set {
+                vm: Some(name.to_owned()),
+                changes: changes.into_iter().flatten().collect(),
+            },
+        )?;
+    }
+    eprintln!("Set, until the daemon reloads or restarts.");
+    Ok(())
+}
+
+pub fn reload(args: &ControlArgs) -> Result<(), Failure> {
+    let mut running = daemons::running(args)?;
+    running.retain(|daemon| daemon.status.config.is_some());
+    if running.is_empty() {
+        return Err("no running daemon has a --config to read again".into());
+    }
+    running
+        .iter()
+        .try_for_each(|daemon| daemons::ask(&daemon.control, &Request::Reload).map(drop))
+}

@@ -1,0 +1,150 @@
+//! The control socket: a line of JSON in, a line of JSON out.
+
+use std::io::{self, BufRead, Write};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use super::Failure;
+use super::host::Host;
+use super::settings::Settings;
+use super::status::Status;
+use crate::store::ByteCount;
+
+/// What the names of control sockets end in by default, which is how clients find them.
+pub const SUFFIX: &str = ".pagepress-ctl";
+/// Further connections are closed at once.
+const MAX_CONNECTIONS: usize = 16;
+const MAX_REQUEST: u64 = 64 << 10;
+/// For a client to send its request, and to take the answer.
+const CLIENT_TIME: Duration = Duration::from_secs(5);
+/// For the daemon to answer. A reload may open a thousand stores.
+const DAEMON_TIME: Duration = Duration::from_secs(60);
+
+#[derive(Debug, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+pub enum Request {
+    Status,
+    Reload,
+    /// Without a VM, the budget is the host's.
+    Set {
+        vm: Option<String>,
+        changes: Vec<Change>,
+    },
+}
+
+/// In bytes. `None` lifts a limit.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Change {
+    PoolMin(u64),
+    PoolMax(u64),
+    Budget(Option<u64>),
+    GuestMin(Option<u64>),
+}
+
+pub type Reload = Arc<dyn Fn() -> Result<(), Failure> + Send + Sync>;
+
+pub async fn serve(listener: UnixListener, host: Arc<Host>, reload: Reload) {
+    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    loop {
+        let stream = match listener.accept().await {
+            Ok((stream, _)) => stream,
+            Err(error) => {
+                log::warn!("cannot accept a control connection: {error}");
+                tokio::time::sleep(Duration::from_millis(200)).await;
+                continue;
+            }
+        };
+        if let Ok(place) = Arc::clone(&places).try_acquire_owned() {
+            let (host, reload) = (Arc::clone(&host), Arc::clone(&reload));
+            tokio::spawn(async move {
+                // A client that is slow or hangs up is its own concern.
+                let _ = answer(stream, host, reload).await;
+                drop(place);
+            });
+        }
+    }
+}
+
+async fn answer(mut stream: UnixStream, host: Arc<Host>, reload: Reload) -> io::Result<()> {
+    let mut line = Vec::new();
+    timeout(
+        CLIENT_TIME,
+        BufReader::new((&mut stream).take(MAX_REQUEST)).read_until(b'\n', &mut line),
+    )
+    .await??;
+    let carry_out = move || -> Result<Status, Failure> {
+        match serde_json::from_slice(&line)
+            .map_err(|error| format!("the request is not understood: {error}"))?
+        {
+            Request::Status => {}
+            Request::Reload => reload()?,
+            Request::Set { vm, changes } => {
+                host.change(|| changed(host.settings(), vm.as_deref(), &changes))?;
+                log::info!(
+                    "{}: limits set: {changes:?}",
+                    vm.as_deref().unwrap_or("the host")
+                );
+            }
+        }
+        Ok(Status::from(&*host))
+    };
+    let outcome = tokio::task::spawn_blocking(carry_out).await?;
+    let mut reply = serde_json::to_vec(&outcome.map_err(|error| error.to_string()))?;
+    reply.push(b'\n');
+    timeout(CLIENT_TIME, stream.write_all(&reply)).await?
+}
+
+fn changed(
+    mut settings: Settings,
+    vm: Option<&str>,
+    changes: &[Change],
+) -> Result<Settings, Failure> {
+    let Some(name) = vm else {
+        for change in changes {
+            let Change::Budget(budget) = change else {
+                return Err("only a budget can be set for the host".into());
+            };
+            settings.host.budget = budget.map(ByteCount);
+        }
+        return Ok(settings);
+    };
+    let vm = settings.vms.iter_mut().find(|vm| vm.name() == name);
+    let limits = &mut vm.ok_or(format!("there is no VM named {name:?}"))?.limits;
+    for change in changes {
+        match *change {
+            Change::PoolMin(bytes) => limits.pool_min = ByteCount(bytes),
+            Change::PoolMax(bytes) => limits.pool_max = ByteCount(bytes),
+            Change::Budget(bytes) => limits.budget = bytes.map(ByteCount),
+            Change::GuestMin(bytes) => limits.guest_min = bytes.map(ByteCount),
+        }
+    }
+    Ok(settings)
+}
+
+/// The daemon's status after it has carried out `request`, or why it would not.
+pub fn ask(socket: &Path, request: &Request) -> io::Result<Result<Status, String>> {
+    let mut stream = std::os::unix::net::UnixStream::connect(socket)?;
+    stream.set_read_timeout(Some(if matches!(request, Request::Status) {
+        CLIENT_TIME
+    } else {
+        DAEMON_TIME
+    }))?;
+    stream.write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes())?;
+    let mut line = String::new();
+    io::BufReader::new(stream)
+        .read_line(&mut line)
+        .map_err(|error| match error.kind() {
+            io::ErrorKind::WouldBlock => io::Error::other("it does not answer"),
+            _ => error,
+        })?;
+    serde_json::from_str(&line)
+        .map_err(|_| io::Error::other("it does not answer as a control socket does"))
+}
