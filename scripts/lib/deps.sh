@@ -5,6 +5,7 @@
 #   bin/COMMAND           a wrapper; this folder is put on PATH
 #   programs/COMMAND      a link to the real program, for copying into a guest
 #   packages/PACKAGE/     the package and those of its dependencies that the host lacks
+#   systems/NAME/         vmlinuz, initramfs and root.img of a whole system with systemd
 #   kernels/SERIES/       vmlinuz, release, modules/ uncompressed, and build/ (its headers)
 #
 # Everything is made in a scratch folder and renamed into place, so a fetch
@@ -25,11 +26,15 @@ need_guest() {
     need sqlite3 sqlite3
     # A host's own busybox may lack applets.
     [[ -x $PAGEPRESS_CACHE/bin/busybox ]] || in_cache fetch_program busybox busybox-static
-    if grep -qiE '^ID(_LIKE)?=.*ubuntu' /etc/os-release; then
-        need_kernel linux-image-virtual
-    else
-        need_kernel linux-image-cloud-amd64
-    fi
+    need_kernel "linux-image-$(guest_flavour)"
+}
+
+is_ubuntu() {
+    grep -qiE '^ID(_LIKE)?=.*ubuntu' /etc/os-release
+}
+
+guest_flavour() {
+    if is_ubuntu; then echo virtual; else echo cloud-amd64; fi
 }
 
 # The further kernels that the tests cover. Debian 12 has 6.12 beside 6.1.

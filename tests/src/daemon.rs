@@ -11,6 +11,7 @@ use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 use tempfile::TempDir;
 
+use crate::command::{self, Ran};
 use crate::metrics::Metrics;
 use crate::wait;
 
@@ -185,6 +186,22 @@ impl Daemon {
     /// What the latest process has logged.
     pub fn log(&self) -> String {
         fs::read_to_string(self.ram.path().join("log")).unwrap_or_default()
+    }
+
+    /// Where the control socket is unless a flag says.
+    pub fn control(&self) -> PathBuf {
+        let name = if self.config.is_some() {
+            "sockets/pagepress"
+        } else {
+            "vm.sock"
+        };
+        self.ram.path().join(format!("{name}.pagepress-ctl"))
+    }
+
+    /// Runs a command such as `status` against this daemon alone.
+    pub fn ask(&self, args: &[&str]) -> Result<Ran> {
+        let control = self.control().display().to_string();
+        command::pagepress(&[&args[..1], &["--control", &control], &args[1..]].concat())
     }
 
     pub fn metrics_address(&self) -> Result<SocketAddr> {

@@ -4,11 +4,23 @@ use std::fs;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, setrlimit};
 
 use crate::client::{self, Options, Queue};
 use crate::daemon::Daemon;
 use crate::wait;
+
+/// For a process that is a client of many VMs.
+pub fn allow_all_descriptors() -> Result<()> {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    Ok(setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: maximum,
+            maximum,
+        },
+    )?)
+}
 
 pub struct Fleet {
     pub daemon: Daemon,

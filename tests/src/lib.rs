@@ -2,6 +2,7 @@
 
 pub mod capture;
 pub mod client;
+pub mod command;
 pub mod daemon;
 pub mod demo;
 pub mod estimate;
@@ -11,6 +12,7 @@ pub mod guest;
 pub mod kills;
 pub mod metrics;
 pub mod model;
+pub mod packages;
 pub mod pages;
 pub mod raw;
 pub mod sim;

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use tempfile::TempDir;
 
 use super::initramfs::Initramfs;
@@ -20,7 +20,10 @@ pub struct Builder {
     kernel: Option<Kernel>,
     accel: Option<Accel>,
     ram_mib: u64,
-    ram_backend: String,
+    /// `None` leaves RAM to the other arguments.
+    ram_backend: Option<String>,
+    /// The folder of a whole system to boot.
+    system: Option<PathBuf>,
     vcpus: usize,
     socket: Option<PathBuf>,
     qemu_args: Vec<String>,
@@ -38,7 +41,8 @@ impl Default for Builder {
             kernel: None,
             accel: None,
             ram_mib: 128,
-            ram_backend: "memory-backend-memfd,share=on".into(),
+            ram_backend: Some("memory-backend-memfd,share=on".into()),
+            system: None,
             vcpus: 1,
             socket: None,
             qemu_args: Vec::new(),
@@ -70,8 +74,55 @@ impl Builder {
 
     /// The QEMU object behind guest RAM, without its `id` and `size`.
     pub fn ram_backend(mut self, object: &str) -> Self {
-        self.ram_backend = object.into();
+        self.ram_backend = Some(object.into());
         self
+    }
+
+    /// Takes the guest's RAM and its disk from what `pagepress attach` printed, as a shell would.
+    pub fn attached_by(mut self, printed: &str) -> Result<Self> {
+        let words = Command::new("sh")
+            .args(["-c", &format!("printf '%s\\0' {printed}")])
+            .output()?;
+        self.ram_backend = None;
+        Ok(self.qemu_args(
+            &str::from_utf8(&words.stdout)?
+                .split_terminator('\0')
+                .collect::<Vec<_>>(),
+        ))
+    }
+
+    /// Boots a system with systemd that `need_system` has made, in place of busybox. Changes
+    /// last until QEMU exits. Programs and files are not put in it.
+    pub fn system(mut self, name: &str) -> Result<Self> {
+        let dir = cache::dir()?.join("systems").join(name);
+        ensure!(
+            dir.exists(),
+            "{} is missing; scripts/test makes it",
+            dir.display()
+        );
+        self.system = Some(dir);
+        Ok(self.kernel_args("root=LABEL=root rw systemd.show_status=0"))
+    }
+
+    /// Adds a tar archive as the disk `/dev/disk/by-id/virtio-cargo`.
+    pub fn carrying(self, archive: &Path) -> Self {
+        let drive = format!(
+            "if=none,id=cargo,format=raw,readonly=on,file={}",
+            archive.display()
+        );
+        self.qemu_args(&[
+            "-drive",
+            &drive,
+            "-device",
+            "virtio-blk-pci,drive=cargo,serial=cargo",
+        ])
+    }
+
+    /// The busybox guest's kernel and initramfs, for something else to boot.
+    pub fn export(&self, dir: &Path) -> Result<()> {
+        let kernel = self.kernel.clone().map_or_else(Kernel::oldest, Ok)?;
+        std::fs::copy(kernel.image(), dir.join("vmlinuz"))?;
+        self.initramfs(&kernel)?.write(&dir.join("initramfs"))
     }
 
     pub fn vcpus(mut self, vcpus: usize) -> Self {
@@ -146,16 +197,20 @@ impl Builder {
 
     /// Starts QEMU paused, for a guest that is not expected to come up.
     pub fn launch(&self) -> Result<Qemu> {
-        let kernel = self.kernel.clone().map_or_else(Kernel::oldest, Ok)?;
         let dir = TempDir::with_prefix("pagepress-guest-")?;
-        self.initramfs(&kernel)?
-            .write(&dir.path().join("initramfs"))?;
-        Qemu::spawn(self.command(&kernel, dir.path())?, dir)
+        if self.system.is_none() {
+            self.export(dir.path())?;
+        }
+        Qemu::spawn(
+            self.command(self.system.as_deref().unwrap_or(dir.path()))?,
+            dir,
+        )
     }
 
     fn initramfs(&self, kernel: &Kernel) -> Result<Initramfs> {
         let mut root = Initramfs::default();
         root.file("/init", include_bytes!("init.sh").into());
+        root.file("/shell.sh", include_bytes!("shell.sh").into());
         root.copy_into("/bin", &driver::source_dir().join("pagepress-guest"))?;
         if self.with_module {
             root.file("/modules/pagepress.ko", driver::module(kernel)?);
@@ -182,18 +237,24 @@ impl Builder {
         Ok(root)
     }
 
-    fn command(&self, kernel: &Kernel, dir: &Path) -> Result<Command> {
+    /// `dir` has the kernel and the initramfs.
+    fn command(&self, dir: &Path) -> Result<Command> {
         let ram = format!("{}M", self.ram_mib);
         let mut qemu = cache::command("qemu-system-x86_64")?;
         qemu.args(["-nodefaults", "-no-user-config", "-display", "none"]);
         qemu.args(self.accel.map_or_else(Accel::detect, Ok)?.qemu_args());
-        qemu.args(["-smp", &self.vcpus.to_string(), "-m", &ram]);
-        qemu.args([
-            "-object",
-            &format!("{},id=ram,size={ram}", self.ram_backend),
-        ]);
-        qemu.args(["-machine", "q35,sata=off,memory-backend=ram"]);
-        qemu.arg("-kernel").arg(kernel.image());
+        qemu.args(["-smp", &self.vcpus.to_string(), "-machine", "q35,sata=off"]);
+        if let Some(backend) = &self.ram_backend {
+            qemu.args(["-m", &ram, "-machine", "memory-backend=ram"]);
+            qemu.args(["-object", &format!("{backend},id=ram,size={ram}")]);
+        }
+        if self.system.is_some() {
+            qemu.arg("-drive").arg(format!(
+                "if=virtio,format=raw,snapshot=on,file={}/root.img",
+                dir.display()
+            ));
+        }
+        qemu.arg("-kernel").arg(dir.join("vmlinuz"));
         qemu.arg("-initrd").arg(dir.join("initramfs"));
         qemu.args(["-append", &self.kernel_args]);
         if let Some(socket) = &self.socket {

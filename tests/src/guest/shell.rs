@@ -1,4 +1,4 @@
-//! The host's end of the command loop in `init.sh`.
+//! The host's end of the command loop in `shell.sh`.
 
 use std::io::{BufRead, BufReader, ErrorKind, Write};
 use std::os::unix::net::UnixStream;

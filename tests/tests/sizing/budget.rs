@@ -6,7 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use pagepress_tests::fleet::Fleet;
+use pagepress_tests::fleet::{self, Fleet};
 use pagepress_tests::steps::{MIB, PAGE, halving, in_parallel, page, verify, wait_for};
 use pagepress_tests::wait;
 
@@ -35,14 +35,7 @@ fn a_hundred_clients_of_one_daemon_keep_their_pages_within_the_budget() -> Resul
         .map(String::from)
         .into();
     fleet.daemon.start()?;
-    let ours = rustix::process::getrlimit(rustix::process::Resource::Nofile).maximum;
-    rustix::process::setrlimit(
-        rustix::process::Resource::Nofile,
-        rustix::process::Rlimit {
-            current: ours,
-            maximum: ours,
-        },
-    )?;
+    fleet::allow_all_descriptors()?;
 
     let mut queues = names
         .iter()

@@ -28,13 +28,18 @@ pub fn run(args: &Args) -> Result<()> {
     client.store()?;
     client.load(0)?;
     sleep(SETTLE);
-    let (start, before) = (Instant::now(), cpu_time(daemon.pid()?)?);
-    sleep(WINDOW);
-    let share = (cpu_time(daemon.pid()?)? - before).div_duration_f64(start.elapsed());
+    let share = cpu_share(daemon.pid()?, WINDOW)?;
     // A daemon that has died would be idle too.
     client.faults(0, 1)?;
     report::targets([("Idle CPU, % of a core", share * 100.0, Bound::Under(0.5))]);
     Ok(())
+}
+
+/// The share of a core that a process uses in the next `window`.
+pub fn cpu_share(pid: u32, window: Duration) -> Result<f64> {
+    let (start, before) = (Instant::now(), cpu_time(pid)?);
+    sleep(window);
+    Ok((cpu_time(pid)? - before).div_duration_f64(start.elapsed()))
 }
 
 /// A process's CPU clock. Unlike `/proc/PID/stat` it is not rounded to ticks,

@@ -5,6 +5,7 @@ mod codecs;
 mod crashes;
 mod density;
 mod driver;
+mod fleet;
 mod idle;
 mod loads;
 mod memory;
@@ -48,6 +49,8 @@ enum Section {
     Sizing,
     /// Programs in a guest at equal host RAM, with disk swap, zram, zswap and pagepress
     Rivals,
+    /// What each VM costs, from 10 to 1,000 on one daemon
+    Fleet,
     /// A thousand kills under a checked load
     Kills,
     /// The time to start again after a kill
@@ -136,6 +139,7 @@ fn main() -> Result<()> {
             Section::Driver => driver::run(&args)?,
             Section::Sizing => sizing::run(&args)?,
             Section::Rivals => rivals::run(&args)?,
+            Section::Fleet => fleet::run(&args)?,
             Section::Kills => crashes::kills(&args)?,
             Section::Recovery => crashes::recovery(&args)?,
             Section::Safety => speed::safety(&args)?,

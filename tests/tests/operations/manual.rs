@@ -1,0 +1,51 @@
+//! The manual's reference pages, held to the program.
+
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+use pagepress_tests::command::pagepress;
+use pagepress_tests::packages::checkout;
+
+use crate::prometheus::Everything;
+
+/// The first word in the first cell of each row that begins with code.
+fn rows(page: &str) -> Result<BTreeSet<String>> {
+    let page = std::fs::read_to_string(checkout().join("docs").join(page))?;
+    let cells = page.lines().filter_map(|line| line.strip_prefix("| `"));
+    Ok(cells
+        .filter_map(|cell| cell.split(['`', ' ']).next())
+        .map(str::to_owned)
+        .collect())
+}
+
+#[test]
+fn the_metrics_page_lists_exactly_the_live_metrics_and_reasons() -> Result<()> {
+    let live = Everything::start()?.fleet.daemon.metrics()?.0;
+    let names = live
+        .lines()
+        .filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next());
+    let reasons = live
+        .split("reason=\"")
+        .skip(1)
+        .filter_map(|rest| rest.split('"').next());
+    let live: BTreeSet<String> = names.chain(reasons).map(str::to_owned).collect();
+    let differences: Vec<_> = rows("metrics.md")?
+        .symmetric_difference(&live)
+        .cloned()
+        .collect();
+    assert!(live.len() > 60 && differences.is_empty(), "{differences:?}");
+    Ok(())
+}
+
+#[test]
+fn the_configuration_page_lists_exactly_the_flags_of_serve() -> Result<()> {
+    let help = pagepress(&["serve", "--help"])?.text()?;
+    let flags = help
+        .lines()
+        .filter_map(|line| line.split_whitespace().next())
+        .filter(|word| word.starts_with("--"));
+    let mut listed = rows("configuration.md")?;
+    listed.retain(|word| word.starts_with("--"));
+    assert_eq!(listed, flags.map(str::to_owned).collect());
+    Ok(())
+}
