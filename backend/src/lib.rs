@@ -5,6 +5,7 @@
 //! interfaces are the command line, the metrics and the guest protocol; this
 //! library exists for the binary, its tests and its benchmarks.
 
+mod accept;
 pub mod cli;
 pub mod codec;
 pub mod control;

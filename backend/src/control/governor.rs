@@ -6,9 +6,10 @@ use std::time::Duration;
 use tokio::time::MissedTickBehavior;
 
 use super::decision::Why;
+use super::gauges::{FRAME, frames};
 use super::host::{Host, Standing};
 use super::memory::HostMemory;
-use super::sizer::{FRAME, Sizer, frames};
+use super::sizer::Sizer;
 use crate::sizing::{Claim, share};
 
 const TICK: Duration = Duration::from_millis(100);

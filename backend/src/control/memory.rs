@@ -121,7 +121,8 @@ fn cgroup_dirs(memberships: &str, mounts: &str) -> Vec<(PathBuf, &'static Layout
         let mut fields = mount.split(' ').skip(3);
         let (root, point) = (fields.next()?, Path::new(fields.next()?));
         let is_v2 = source.starts_with("cgroup2 ");
-        if !is_v2 && !(source.starts_with("cgroup ") && has_memory(source.rsplit(' ').next()?)) {
+        let is_v1 = source.starts_with("cgroup ") && has_memory(source.rsplit(' ').next()?);
+        if !is_v2 && !is_v1 {
             return None;
         }
         let ours = memberships.lines().find_map(|line| {

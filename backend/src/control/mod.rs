@@ -10,6 +10,7 @@
 
 mod balloon;
 mod decision;
+mod gauges;
 mod governor;
 mod host;
 mod memory;

@@ -5,16 +5,15 @@ use std::time::{Duration, Instant};
 
 use super::balloon::{Balloon, Reading};
 use super::decision::{Decision, Why};
+use super::gauges::{Totals, bytes, frames, holdings};
 use super::settings::VmSettings;
 use super::symptoms::Symptoms;
-use crate::codec::PAGE_SIZE;
 use crate::device::Device;
 use crate::sizing::{
-    self, Claim, Costs, Holdings, Limits, Model, Observation, Rates, Refaults, Split, Timed, Work,
+    self, Claim, Costs, Holdings, Limits, Model, Observation, Rates, Refaults, Split,
 };
-use crate::store::{ByteCount, MIN_TIER_SIZE, Stats, Tier};
+use crate::store::{ByteCount, MIN_TIER_SIZE};
 
-pub const FRAME: f64 = PAGE_SIZE as f64;
 /// A VM that has been quiet this long is looked at only this often.
 const QUIET: Duration = Duration::from_secs(1);
 /// The share of the swap's capacity that the balloon leaves free.
@@ -24,14 +23,6 @@ const TOLERANCE: f64 = 0.02;
 /// How long a budget is unmet before that is logged.
 const GRACE: Duration = Duration::from_secs(15);
 
-pub fn frames(bytes: ByteCount) -> f64 {
-    bytes.0 as f64 / FRAME
-}
-
-fn bytes(frames: f64) -> ByteCount {
-    ByteCount::of_pages(frames.round().min(f64::from(u32::MAX) * 1024.0) as u64)
-}
-
 /// The what-if figures, in events a second.
 pub struct Outlook {
     pub costs: Costs,
@@ -40,51 +31,6 @@ pub struct Outlook {
     pub curve: Vec<(ByteCount, f64)>,
     /// Disk faults with the pool at each multiple of its present size.
     pub disk_faults: Vec<(f64, f64)>,
-}
-
-/// Counts since the process started, each with its nanoseconds.
-#[derive(Clone, Copy, Default, PartialEq)]
-struct Totals {
-    written: u64,
-    timed: [(u64, u64); 3],
-}
-
-impl Totals {
-    fn of(device: &Device) -> Self {
-        let faults = |tiers: &[Tier]| {
-            let all = device
-                .traffic
-                .iter()
-                .flat_map(|worker| tiers.iter().map(|&tier| &worker.fault_nanos[tier as usize]));
-            all.fold((0, 0), |sum, times| {
-                (sum.0 + times.count(), sum.1 + times.sum.get())
-            })
-        };
-        Self {
-            written: device
-                .traffic
-                .iter()
-                .map(|worker| worker.record_sizes.count())
-                .sum(),
-            timed: [
-                device.store.timed_writes(),
-                faults(&[Tier::Filled, Tier::Pool]),
-                faults(&[Tier::Spill]),
-            ],
-        }
-    }
-
-    fn work_since(&self, before: &Self) -> Work {
-        let [stores, pool_faults, disk_faults] = [0, 1, 2].map(|index| Timed {
-            count: (self.timed[index].0 - before.timed[index].0) as f64,
-            seconds: (self.timed[index].1 - before.timed[index].1) as f64 / 1e9,
-        });
-        Work {
-            stores,
-            pool_faults,
-            disk_faults,
-        }
-    }
 }
 
 pub struct Sizer {
@@ -371,24 +317,5 @@ impl Sizer {
                 })
                 .into(),
         }
-    }
-}
-
-fn holdings(stats: &Stats) -> Holdings {
-    let usage = stats.usage;
-    let (held, zones) = (
-        frames(stats.pool_bytes),
-        frames(ByteCount::of_zones(stats.zones)),
-    );
-    let live = frames(ByteCount(usage.bytes(Tier::Pool)));
-    let records = live + frames(ByteCount(usage.bytes(Tier::Spill)));
-    // A pool near its cap tolerates an eighth of dead space.
-    let waste = (zones / live.max(1.0)).clamp(1.0, 1.125);
-    Holdings {
-        pages: usage.stored_pages() as f64,
-        spilled_pages: usage.pages(Tier::Spill) as f64,
-        frames: held,
-        overhead: (held - zones).max(0.0),
-        frames_per_page: records * waste / usage.stored_pages().max(1) as f64,
     }
 }

@@ -8,18 +8,17 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
-use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::Failure;
 use super::host::Host;
 use super::settings::Settings;
 use super::status::Status;
+use crate::accept;
 use crate::store::ByteCount;
 
 /// What the names of control sockets end in by default, which is how clients find them.
 pub const SUFFIX: &str = ".pagepress-ctl";
-/// Further connections are closed at once.
 const MAX_CONNECTIONS: usize = 16;
 const MAX_REQUEST: u64 = 64 << 10;
 /// For a client to send its request, and to take the answer.
@@ -52,25 +51,9 @@ pub enum Change {
 pub type Reload = Arc<dyn Fn() -> Result<(), Failure> + Send + Sync>;
 
 pub async fn serve(listener: UnixListener, host: Arc<Host>, reload: Reload) {
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    loop {
-        let stream = match listener.accept().await {
-            Ok((stream, _)) => stream,
-            Err(error) => {
-                log::warn!("cannot accept a control connection: {error}");
-                tokio::time::sleep(Duration::from_millis(200)).await;
-                continue;
-            }
-        };
-        if let Ok(place) = Arc::clone(&places).try_acquire_owned() {
-            let (host, reload) = (Arc::clone(&host), Arc::clone(&reload));
-            tokio::spawn(async move {
-                // A client that is slow or hangs up is its own concern.
-                let _ = answer(stream, host, reload).await;
-                drop(place);
-            });
-        }
-    }
+    let accept = || async { Ok(listener.accept().await?.0) };
+    let serve = |stream| answer(stream, Arc::clone(&host), Arc::clone(&reload));
+    accept::each("control", MAX_CONNECTIONS, accept, serve).await;
 }
 
 async fn answer(mut stream: UnixStream, host: Arc<Host>, reload: Reload) -> io::Result<()> {

@@ -12,12 +12,11 @@ use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
 
 use super::catalogue;
+use crate::accept;
 use crate::control::Host;
 
-/// Further connections are closed at once.
 const MAX_CONNECTIONS: usize = 64;
 /// A connection serves one request, and has this long for it.
 const CONNECTION_TIME: Duration = Duration::from_secs(5);
@@ -25,35 +24,22 @@ const CONNECTION_TIME: Duration = Duration::from_secs(5);
 const MAX_REQUEST: usize = 16 << 10;
 
 pub async fn serve(listener: TcpListener, host: Arc<Host>) {
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    loop {
-        let stream = match listener.accept().await {
-            Ok((stream, _)) => stream,
-            Err(error) => {
-                log::warn!("cannot accept a metrics connection: {error}");
-                tokio::time::sleep(Duration::from_millis(200)).await;
-                continue;
-            }
-        };
-        let Ok(place) = Arc::clone(&places).try_acquire_owned() else {
-            continue;
-        };
+    let accept = || async { Ok(listener.accept().await?.0) };
+    let serve = |stream| {
         let host = Arc::clone(&host);
-        tokio::spawn(async move {
-            let service = service_fn(|request| {
-                std::future::ready(Ok::<_, Infallible>(respond(&request, &host)))
-            });
-            let mut http = http1::Builder::new();
-            let connection = http
-                .keep_alive(false)
-                .half_close(true)
-                .max_buf_size(MAX_REQUEST)
-                .serve_connection(TokioIo::new(stream), service);
-            // A client that is slow or talks nonsense is its own concern.
-            let _ = tokio::time::timeout(CONNECTION_TIME, connection).await;
-            drop(place);
+        let service = service_fn(move |request| {
+            std::future::ready(Ok::<_, Infallible>(respond(&request, &host)))
         });
-    }
+        let mut http = http1::Builder::new();
+        http.keep_alive(false)
+            .half_close(true)
+            .max_buf_size(MAX_REQUEST);
+        tokio::time::timeout(
+            CONNECTION_TIME,
+            http.serve_connection(TokioIo::new(stream), service),
+        )
+    };
+    accept::each("metrics", MAX_CONNECTIONS, accept, serve).await;
 }
 
 fn respond(request: &Request<Incoming>, host: &Host) -> Response<Full<Bytes>> {

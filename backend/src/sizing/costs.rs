@@ -64,10 +64,13 @@ pub struct Meter {
 impl Meter {
     /// `disk` is a timed read, to go by until the guest has waited for some.
     pub fn new(disk: f64) -> Self {
-        let mut means = Work::default();
-        means.disk_faults = Timed {
+        let disk_faults = Timed {
             count: 1.0,
             seconds: disk,
+        };
+        let means = Work {
+            disk_faults,
+            ..Work::default()
         };
         Self {
             means,

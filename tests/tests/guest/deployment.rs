@@ -18,7 +18,9 @@ const DOMAIN: &str = "<domain type='qemu'><name>web</name><memory unit='MiB'>160
   <initrd>/var/lib/libvirt/boot/initramfs</initrd><cmdline>console=ttyS0 no_timer_check cryptomgr.notests</cmdline></os>
   <features><acpi/></features>
   <devices><serial type='file'><source path='/var/log/libvirt/qemu/web.console'/></serial></devices></domain>";
-const WORK: &str = "pagepress-guest up; guest-load --mib 110; pagepress-guest down; echo finished; exec sleep 9999";
+const WORK: &str = "pagepress-guest up; mkdir /cgroup; mount -t cgroup2 none /cgroup
+  echo +memory >/cgroup/cgroup.subtree_control; mkdir /cgroup/load; echo 6M >/cgroup/load/memory.max
+  (echo 0 >/cgroup/load/cgroup.procs; guest-load --mib 10); echo finished; exec sleep 9999";
 
 #[test]
 #[ignore = "it builds a module and boots a guest within an emulated one; scripts/test --slow runs it"]
@@ -31,6 +33,11 @@ fn every_command_of_the_deployment_page_works() -> Result<()> {
         .file("/shell.sh", WORK)
         .export(dir.path())?;
     fs::write(dir.path().join("web.xml"), DOMAIN)?;
+    // A boot sector that halts, where an empty disk would keep the firmware busy.
+    fs::write(
+        dir.path().join("db.img"),
+        [&[0xfa, 0xf4][..], &[0; 508], &[0x55, 0xaa]].concat(),
+    )?;
     let archive = packages::archive(dir.path())?;
     let machine = guest_on(&daemon).system("full")?.carrying(archive.path());
     let mut system = machine
@@ -40,7 +47,7 @@ fn every_command_of_the_deployment_page_works() -> Result<()> {
         .boot()?;
     system.run(&format!(
         "{UNLOAD}; cp vmlinuz initramfs /var/lib/libvirt/boot; virsh define web.xml
-         qemu-img create -f qcow2 db.qcow2 1G
+         qemu-img convert -f raw -O qcow2 db.img db.qcow2
          truncate -s 1G /var/tmp/volume; mkdir /dev/vg0; ln -s $(losetup -f --show /var/tmp/volume) /dev/vg0/big"
     ))?;
 
@@ -55,7 +62,9 @@ fn every_command_of_the_deployment_page_works() -> Result<()> {
             is_deployed(&mut system)?;
         }
         let began = std::time::Instant::now();
-        let output = system.run(&format!("bash -e -o pipefail <<'PAGE'\n{script}PAGE"))?;
+        let output = system.run(&format!(
+            "cat >block <<'PAGE'\n{script}PAGE\nbash -e -o pipefail block"
+        ))?;
         eprintln!("{script}{output}\n({:.0?})\n", began.elapsed());
     }
     system.run(
