@@ -16,7 +16,7 @@ pub struct Daemon {
 }
 
 pub fn ask(control: &Path, request: &Request) -> Result<Status, Failure> {
-    Ok(socket::ask(control, request).map_err(|error| unreachable(control, &error))??)
+    Ok(socket::ask(control, request, |_| true).map_err(|error| unreachable(control, &error))??)
 }
 
 fn unreachable(control: &Path, error: &std::io::Error) -> String {
@@ -43,13 +43,20 @@ pub fn find(args: &ControlArgs) -> Result<Vec<Daemon>, Failure> {
         return args.control.iter().map(named).collect();
     }
     let table = std::fs::read("/proc/net/unix").unwrap_or_default();
+    let packaged = nix::unistd::User::from_name("pagepress").ok().flatten();
+    let trusted = [
+        Some(0),
+        Some(rustix::process::geteuid().as_raw()),
+        packaged.map(|user| user.uid.as_raw()),
+    ];
     let (mut found, mut failures) = (Vec::new(), Vec::new());
     for control in listed(&String::from_utf8_lossy(&table)) {
-        match socket::ask(&control, &Request::Status) {
-            Ok(status) => found.push(Daemon {
-                control,
-                status: status?,
-            }),
+        // Any user can listen under such a name, and have `attach` send a guest's RAM there.
+        match socket::ask(&control, &Request::Status, |user| {
+            trusted.contains(&Some(user))
+        }) {
+            Ok(Ok(status)) => found.push(Daemon { control, status }),
+            Ok(Err(words)) => failures.push(words),
             // It has just stopped, or is in another mount namespace.
             Err(error)
                 if matches!(

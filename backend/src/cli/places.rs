@@ -8,7 +8,6 @@ use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
 use super::Failure;
-use crate::private;
 
 /// With a folder such as `/run/pagepress`, a socket's path then stays under 108 bytes.
 const MAX_FILE_NAME: usize = 48;
@@ -41,7 +40,6 @@ pub fn state_root() -> PathBuf {
     ))
 }
 
-/// Makes it too.
 pub fn spill_root() -> Result<PathBuf, Failure> {
     // The sandbox hides the user database from a reload.
     static HOME: LazyLock<Option<PathBuf>> = LazyLock::new(std::env::home_dir);
@@ -50,10 +48,7 @@ pub fn spill_root() -> Result<PathBuf, Failure> {
         .filter(|dir| dir.is_absolute()))
     .or_else(|| Some(HOME.as_ref()?.join(".local/state")))
     .ok_or("there is no home folder to put the spill in; pass --spill")?;
-    let dir = base.join("pagepress");
-    private::create_dir(&dir)
-        .map_err(|error| format!("cannot create {} for the spill: {error}", dir.display()))?;
-    Ok(dir)
+    Ok(base.join("pagepress"))
 }
 
 /// The socket's name, and a hash to tell apart sockets of one name in two folders.

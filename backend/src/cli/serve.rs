@@ -39,7 +39,14 @@ pub fn run(args: ServeArgs) -> Result<(), Failure> {
         TcpListener::bind(address)
             .map_err(|error| format!("cannot serve metrics on {address}: {error}"))
     };
-    let http = setup.daemon.metrics.map(listen).transpose()?;
+    let http = match setup.daemon.metrics.map(listen).transpose() {
+        // An unattended restart must not keep guests from their swap for want of a port.
+        Err(error) if args.config.is_some() || std::env::var_os("NOTIFY_SOCKET").is_some() => {
+            log::error!("{error}; serving without them until the next restart");
+            None
+        }
+        outcome => outcome?,
+    };
     allow_all_descriptors();
     setup.make_folders()?;
     let mut needs = setup.needs(args.config.as_deref());

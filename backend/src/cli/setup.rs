@@ -20,7 +20,7 @@ pub struct Setup {
 }
 
 impl Setup {
-    /// Makes no file or folder, but the default one for spills.
+    /// Makes no file or folder.
     pub fn read(args: &ServeArgs, cores: usize) -> Result<Self, Failure> {
         let Some(path) = &args.config else {
             let vm = vm_settings(&args.vm, &Folders::default(), cores)?;
@@ -84,8 +84,29 @@ impl Setup {
         named.unwrap_or_else(places::state_root)
     }
 
-    /// Makes the folders that a config file names.
+    /// Makes the default folder for spills if it is needed, and those that a config file names.
     pub fn make_folders(&self) -> Result<(), Failure> {
+        if let Ok(dir) = places::spill_root() {
+            let is_used = self
+                .settings
+                .vms
+                .iter()
+                .flat_map(files)
+                .any(|path| path.parent() == Some(&dir));
+            // A VM that is added later may need it, and the sandbox allows only what exists.
+            let may_be_used = self
+                .folders
+                .as_ref()
+                .is_some_and(|folders| folders.spill_dir.is_none());
+            if (is_used || may_be_used)
+                && let Err(error) = private::create_dir(&dir)
+                && is_used
+            {
+                return Err(
+                    format!("cannot create {} for the spill: {error}", dir.display()).into(),
+                );
+            }
+        }
         let Some(folders) = &self.folders else {
             return Ok(());
         };

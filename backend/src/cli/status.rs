@@ -124,7 +124,7 @@ fn faults(faults: &Faults) -> String {
     }
 }
 
-pub fn in_full(vm: &VmStatus) -> String {
+fn in_full(vm: &VmStatus) -> String {
     let (setup, sizing) = (&vm.description, &vm.sizing);
     let packing = match setup.recompress_after_seconds {
         None => "off".to_owned(),
@@ -133,6 +133,10 @@ pub fn in_full(vm: &VmStatus) -> String {
     let spill = match &setup.spill {
         None => "none".to_owned(),
         Some(path) => format!("{} of disk, in {}", size(vm.spill_bytes), path.display()),
+    };
+    let limit = match (size(sizing.pool_limit_bytes), size(setup.pool_max_bytes)) {
+        (now, max) if now == max => now,
+        (now, max) => format!("{now} for now, and pool-max {max}"),
     };
     let mut rows = vec![
         (
@@ -145,12 +149,7 @@ pub fn in_full(vm: &VmStatus) -> String {
         ("Data stored", size(vm.stored_bytes)),
         (
             "RAM held",
-            format!(
-                "{}, of at most {} now and {} ever",
-                size(vm.ram_held_bytes),
-                size(sizing.pool_limit_bytes),
-                size(setup.pool_max_bytes.max(sizing.pool_limit_bytes))
-            ),
+            format!("{}; the limit is {limit}", size(vm.ram_held_bytes)),
         ),
         ("RAM saved", size(vm.ram_saved_bytes.max(0))),
         ("Ratio", format!("{:.2}, for the pages in RAM", vm.ratio)),

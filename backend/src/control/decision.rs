@@ -23,7 +23,7 @@ impl Why {
         (
             Self::Demand,
             "demand",
-            "the pool has room for all that the guest sends",
+            "the pool has room for what the guest is sending",
         ),
         (
             Self::Cheapest,

@@ -106,9 +106,8 @@ impl Host {
                 continue;
             };
             let old = vm.settings();
-            if let Some(key) = old.fixed_change(&new) {
-                return Err(format!("{name}: {key} can only be changed by a restart").into());
-            }
+            old.check_change(&new)
+                .map_err(|cause| of(&name, cause.into()))?;
             let endpoint = match old.monitor == new.monitor {
                 true => None,
                 false => vm::endpoint(&new).map_err(|error| of(&name, error))?,
@@ -152,6 +151,12 @@ impl Host {
         *self.limits.lock() = change.limits;
         let mut removed = std::mem::replace(&mut *self.vms.lock(), vms.clone());
         removed.retain(|old| !vms.iter().any(|vm| Arc::ptr_eq(vm, old)));
+        for vm in removed.iter().filter(|vm| vm.device.is_connected()) {
+            log::warn!(
+                "{}: removed while connected; if its guest swaps, it waits until the VM is added again",
+                vm.name()
+            );
+        }
         stop_all(&removed);
         close(removed);
         Ok(added)

@@ -106,22 +106,37 @@ impl VmSettings {
         }
     }
 
-    /// The first setting in which `other` differs and that a running VM cannot change.
-    pub fn fixed_change(&self, other: &Self) -> Option<&'static str> {
+    /// Refuses a change to `other` that a running VM cannot make, and says how to make it.
+    pub fn check_change(&self, other: &Self) -> Result<(), String> {
+        const RESTART: &str = "can only be changed by a restart";
+        const ANEW: &str = "cannot change under a guest, even by a restart; shut the guest down, \
+                            remove the VM from the file, delete its state directory, and add it again";
         let (store, device) = ((&self.store, &other.store), (self.device, other.device));
-        [
-            ("socket-path", self.socket != other.socket),
-            ("socket-group", self.socket_group != other.socket_group),
-            ("state-dir", store.0.state_dir != store.1.state_dir),
-            ("size", store.0.capacity != store.1.capacity),
-            ("codec", store.0.codec != store.1.codec),
-            ("spill", store.0.spill != store.1.spill),
-            ("threads", device.0.threads != device.1.threads),
-            ("poll-max", device.0.poll_max != device.1.poll_max),
-            ("retain", device.0.retain != device.1.retain),
-        ]
-        .into_iter()
-        .find_map(|(name, differs)| differs.then_some(name))
+        let spill = |vm: &Self| vm.store.spill.as_ref().map(|spill| spill.path.clone());
+        let changes = [
+            ("socket-path", ANEW, self.socket != other.socket),
+            ("state-dir", ANEW, store.0.state_dir != store.1.state_dir),
+            ("size", ANEW, store.0.capacity != store.1.capacity),
+            ("spill", ANEW, spill(self) != spill(other)),
+            (
+                "spill-max or spill-overwrite",
+                RESTART,
+                store.0.spill != store.1.spill,
+            ),
+            (
+                "socket-group",
+                RESTART,
+                self.socket_group != other.socket_group,
+            ),
+            ("codec", RESTART, store.0.codec != store.1.codec),
+            ("threads", RESTART, device.0.threads != device.1.threads),
+            ("poll-max", RESTART, device.0.poll_max != device.1.poll_max),
+            ("retain", RESTART, device.0.retain != device.1.retain),
+        ];
+        match changes.into_iter().find(|change| change.2) {
+            Some((key, how, _)) => Err(format!("{key} {how}")),
+            None => Ok(()),
+        }
     }
 }
 

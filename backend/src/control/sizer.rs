@@ -128,7 +128,8 @@ impl Sizer {
         let min = holdings.overhead + frames(settings.assured());
         let mut max = holdings.overhead + frames(settings.limits.pool_max);
         (self.decision.guest_target, self.decision.budget_met) = (None, None);
-        self.own_why = if self.model.need() > max {
+        let everything = self.model.need() + holdings.spilled_pages * holdings.frames_per_page;
+        self.own_why = if everything > max {
             Why::Limit
         } else {
             Why::Demand

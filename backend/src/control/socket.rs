@@ -5,6 +5,8 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use nix::sys::socket::getsockopt;
+use nix::sys::socket::sockopt::PeerCredentials;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
@@ -113,8 +115,18 @@ fn changed(
 }
 
 /// The daemon's status after it has carried out `request`, or why it would not.
-pub fn ask(socket: &Path, request: &Request) -> io::Result<Result<Status, String>> {
+/// Only a daemon whose user `is_trusted` is asked.
+pub fn ask(
+    socket: &Path,
+    request: &Request,
+    is_trusted: impl Fn(u32) -> bool,
+) -> io::Result<Result<Status, String>> {
     let mut stream = std::os::unix::net::UnixStream::connect(socket)?;
+    if !is_trusted(getsockopt(&stream, PeerCredentials)?.uid()) {
+        return Err(io::Error::other(
+            "it is another user's; pass it as --control to use it",
+        ));
+    }
     stream.set_read_timeout(Some(if matches!(request, Request::Status) {
         CLIENT_TIME
     } else {

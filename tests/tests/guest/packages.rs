@@ -103,7 +103,7 @@ fn keeps_pages_under_both_units(system: &mut Guest) -> Result<()> {
          head -c 6000000 /usr/lib/x86_64-linux-gnu/libcrypto.so.3 >data; truncate -s 6M data
          for vm in web db-1; do
              mkfifo /tmp/$vm
-             ./front-end /run/pagepress/$vm.sock /tmp/$vm <data >/tmp/$vm.log 2>&1 &
+             ./front-end /run/pagepress/*$vm.sock /tmp/$vm <data >/tmp/$vm.log 2>&1 &
              until [ -s /tmp/$vm.log ]; do sleep 0.1; done; grep -q written /tmp/$vm.log
          done",
     )?;
@@ -123,6 +123,21 @@ fn keeps_pages_under_both_units(system: &mut Guest) -> Result<()> {
     assert!(
         log.lines().any(|line| line.starts_with("web: serving on")),
         "{log}"
+    );
+
+    assert!(
+        system
+            .try_run("dpkg --remove pagepress")?
+            .text
+            .contains("guests are connected")
+    );
+    let stranger = system.run(
+        "setpriv --reuid=nobody --regid=nogroup --clear-groups pagepress serve --socket-path /tmp/fake.sock --state-dir /tmp/fake --no-spill 2>fake.log &
+         until grep -q serving fake.log; do sleep 0.1; done; pagepress status; kill $!",
+    )?;
+    assert!(
+        stranger.contains("another user's") && !stranger.contains("fake: "),
+        "{stranger}"
     );
 
     let refusal = system.try_run("cp /etc/pagepress/pagepress.toml good; echo 'size = 4 G' >>/etc/pagepress/pagepress.toml; systemctl reload pagepress")?;

@@ -6,8 +6,10 @@ use std::os::unix::net::UnixDatagram;
 
 use anyhow::Result;
 use pagepress_tests::daemon::Daemon;
+use pagepress_tests::fleet::Fleet;
 use pagepress_tests::steps::{MIB, connect, halving, with_client};
 use pagepress_tests::wait;
+use std::process::Stdio;
 
 #[test]
 fn readiness_and_stopping_are_announced() -> Result<()> {
@@ -28,6 +30,24 @@ fn readiness_and_stopping_are_announced() -> Result<()> {
     daemon.stop()?;
     assert_eq!(next()?, "STOPPING=1");
     Ok(())
+}
+
+#[test]
+fn a_metrics_port_that_is_taken_keeps_no_guest_of_a_config_file_waiting() -> Result<()> {
+    let (taken, fleet) = (
+        std::net::TcpListener::bind("127.0.0.1:0")?,
+        Fleet::new("[vm.a]")?,
+    );
+    let mut command = fleet.daemon.command()?;
+    let mut daemon = command
+        .args(["--metrics", &taken.local_addr()?.to_string()])
+        .stderr(Stdio::piped())
+        .spawn()?;
+    let served = wait::until("the socket", 30, || fleet.connect("a").is_ok());
+    daemon.kill()?;
+    let log = String::from_utf8(daemon.wait_with_output()?.stderr)?;
+    assert!(log.contains("cannot serve metrics"), "{log}");
+    served
 }
 
 #[test]

@@ -45,7 +45,7 @@ fn capacity_data_ram_and_recompression_are_shown_apart() -> Result<()> {
     );
     assert_eq!(
         row(&text, "Sizing"),
-        "the pool has room for all that the guest sends"
+        "the pool has room for what the guest is sending"
     );
 
     let json = daemon.ask(&["status", "--json"])?.json()?;

@@ -32,10 +32,10 @@ fn a_reload_adds_removes_and_retunes_without_disturbing_the_rest() -> Result<()>
 
     fleet.reload(&format!("{changed}[vm.removed]"))?;
     verify(&mut fleet.connect("removed")?, 0, &data)?;
+    let log = fleet.daemon.log();
     assert!(
-        !fleet.daemon.log().contains("WARN"),
-        "{}",
-        fleet.daemon.log()
+        log.matches("WARN").count() == 1 && log.contains("removed: removed while connected"),
+        "{log}"
     );
     assert!(fleet.daemon.stop()?.success() && !fleet.socket("added").exists());
     Ok(())
@@ -54,7 +54,11 @@ fn a_bad_file_changes_nothing() -> Result<()> {
         (format!("{start}pool-min = '5M'"), "over pool-max"),
         (
             format!("{start}size = '1G'"),
-            "size can only be changed by a restart",
+            "size cannot change under a guest",
+        ),
+        (
+            format!("{start}codec = 'zstd'"),
+            "codec can only be changed by a restart",
         ),
         (format!("{start}budget = '1G'"), "needs a monitor"),
         (format!("{start}[vm.z]\nsocket-path = {taken:?}"), "in use"),

@@ -12,6 +12,7 @@ use crate::control::Reserve;
 use crate::store::ByteCount;
 
 #[derive(Args)]
+#[command(args_override_self = true)]
 #[command(group = ArgGroup::new("vms").required(true).args(["socket_path", "config"]))]
 pub struct ServeArgs {
     /// Serve the VMs that this TOML file lists; SIGHUP reads it again

@@ -177,6 +177,13 @@ impl Qemu {
                 "start the daemon first, or correct the path",
             );
         };
+        if path
+            .parent()
+            .and_then(|dir| dir.metadata().ok())
+            .is_some_and(|dir| dir.mode() & 0o002 != 0)
+        {
+            findings.warn("socket", format!("while the daemon is down, any user could listen at {shown} and be given the guest's RAM"), "put the socket in a folder that only the daemon's user can write to");
+        }
         let status = fs::read_to_string(self.process.join("status")).unwrap_or_default();
         let ids = |key: &str| -> Vec<u32> {
             let line = status

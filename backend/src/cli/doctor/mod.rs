@@ -67,7 +67,7 @@ pub fn run(args: &DoctorArgs) -> Result<(), Failure> {
         findings.warn(
             "daemon",
             "no VM is being served, so the default places are checked",
-            "start the daemon, or pass --config",
+            "start the daemon and add a VM, or pass --config",
         );
         host::check(
             &Subjects::as_if_served("--socket-path", Path::new("/tmp/vm.sock"))?,
