@@ -133,7 +133,9 @@ impl<'a> Packer<'a> {
             return false;
         }
         let mut repacker = self.repacker.take().unwrap_or_default();
-        let worked = if self.trainer.wants_review(waiting) {
+        // Training takes megabytes, and so do the threads of a guest that waits for the disk.
+        let is_refilling = store.watch.refill.load(Acquire);
+        let worked = if !is_refilling && self.trainer.wants_review(waiting) {
             // Training has needs of its own.
             repacker = Repacker::default();
             let unpacked: Vec<_> = store.pool.views().filter(|zone| !zone.packed).collect();

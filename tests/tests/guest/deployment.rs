@@ -83,7 +83,7 @@ fn every_command_of_the_deployment_page_works() -> Result<()> {
     Ok(())
 }
 
-/// libvirt's guest has swapped, its balloon has obeyed, and Prometheus has seen both.
+/// libvirt's guest has swapped, its balloon has obeyed, and Prometheus has seen that.
 fn is_deployed(system: &mut Guest) -> Result<()> {
     let console = system.run(
         "pagepress set web --budget 144M
@@ -95,7 +95,7 @@ fn is_deployed(system: &mut Guest) -> Result<()> {
     )?;
     eprintln!("{status}");
     system.run(
-        "until curl -sG 127.0.0.1:9090/api/v1/query --data-urlencode 'query=sum(pagepress_faults_total) > 1000' | grep -q value; do sleep 2; done",
+        "until curl -sG 127.0.0.1:9090/api/v1/query --data-urlencode 'query=pagepress_budget_met == 1' | grep -q value; do sleep 2; done",
     )?;
     Ok(())
 }

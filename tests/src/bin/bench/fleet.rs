@@ -6,11 +6,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use pagepress_tests::fleet::{self, Fleet};
+use rustix::process::{Resource, getrlimit};
 
 use crate::Args;
 use crate::idle::cpu_share;
 use crate::report::{self, MIB};
 
+const DESCRIPTORS: u64 = 30;
 const STORED_MIB: usize = 1;
 
 pub fn run(args: &Args) -> Result<()> {
@@ -21,7 +23,14 @@ pub fn run(args: &Args) -> Result<()> {
     fleet::allow_all_descriptors()?;
     let corpus = args.corpus()?;
     let mut rows = Vec::new();
-    for count in [10, 100, 1000] {
+    for count in [10, 100, 500, 1000] {
+        if getrlimit(Resource::Nofile)
+            .current
+            .is_some_and(|limit| limit < DESCRIPTORS * count)
+        {
+            println!("\n{count} VMs are left out: they need a higher limit on open files.");
+            continue;
+        }
         let names: Vec<_> = (0..count).map(|index| format!("vm{index}")).collect();
         let tables: String = names.iter().map(|name| format!("[vm.{name}]\n")).collect();
         let mut fleet = Fleet::spawn(&format!(
