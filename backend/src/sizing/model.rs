@@ -9,6 +9,9 @@ use super::stack::Refaults;
 const RATE_TIME: f64 = 3.0;
 /// Fewer events than this in a second are no activity.
 const BUSY: f64 = 10.0;
+/// With more faults than this in a second that the budget could have saved, each second
+/// counts as a whole window.
+const THRASHING: f64 = 500.0;
 /// The chance, before there is any evidence, that a stored page will soon be read.
 const DOUBT: f64 = 0.1;
 /// Seconds of growth that the pool has room for: the time to the next step.
@@ -141,7 +144,10 @@ impl Model {
             .filter(|count| guest + count.0 > memory)
             .map(|count| count.1)
             .sum();
-        self.calm = (self.calm + refaults.count / memory) * (-deep / memory).exp();
+        // A large guest, or a slow one, would take minutes over a window.
+        let thrashing = refaults.count - deep > THRASHING * seconds;
+        let windows = (refaults.count / memory).max(if thrashing { seconds } else { 0.0 });
+        self.calm = (self.calm + windows) * (-deep / memory).exp();
         (self.holdings, self.guest) = (holdings, guest);
     }
 

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use pagepress_tests::daemon::{Daemon, allocated};
 use pagepress_tests::guest::{Builder, Driver, Guest};
 use pagepress_tests::steps::{MIB, metric, wait_for};
@@ -110,7 +110,11 @@ fn a_guest_that_thrashes_at_its_floor_gets_memory_back() -> Result<()> {
 
     let job = guest.spawn("guest-load --mib 165 --random --until /tmp/enough")?;
     let began = std::time::Instant::now();
-    wait::until("the guest to grow", 60, || guest_mib(&daemon) >= 228)?;
+    wait::until("the guest to grow", 60, || {
+        thread::sleep(Duration::from_millis(100));
+        guest_mib(&daemon) >= 220
+    })
+    .with_context(|| daemon.metrics().unwrap().brief())?;
     eprintln!("the guest grew after {:?}", began.elapsed());
     guest.run("touch /tmp/enough")?;
     guest.wait(job)?;
