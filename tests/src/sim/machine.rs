@@ -115,7 +115,8 @@ pub fn run(trace: &Trace, frames: usize, disk: f64, policy: Policy) -> Outcome {
         // A long run of disk faults is stepped less often, or each would get a step of its own.
         let waited = machine.work.disk_faults.count;
         let is_due = now - stepped_at >= TICK
-            && (waited == 0.0 || waited >= machine.outcome.disk_faults as f64 / 128.0);
+            && (waited * disk * scale < (now - stepped_at) / 2.0
+                || waited >= machine.outcome.disk_faults as f64 / 128.0);
         if is_due && matches!(policy, Policy::Fixed(_) | Policy::Adaptive) {
             machine.step(now - stepped_at, scale);
             let progress = done as f64 / trace.touches.len() as f64;

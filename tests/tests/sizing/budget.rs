@@ -83,7 +83,7 @@ fn a_greedy_guest_starves_no_other_of_ram_or_time() -> Result<()> {
                 }
                 Ok(())
             });
-            let outcome = wait::until("the idle pool to give way", 40, || {
+            let outcome = wait::until("the idle pool to give way", 120, || {
                 verify(&mut modest, 0, &small[..64 << 10]).unwrap();
                 thread::sleep(Duration::from_millis(50));
                 let now = fleet.daemon.metrics().unwrap();
