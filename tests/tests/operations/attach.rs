@@ -5,6 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use pagepress_tests::command::{pagepress, run};
+use pagepress_tests::daemon::Daemon;
 use pagepress_tests::guest::cache;
 
 const SOCKET: &str = "/run/it's <a>,b&\"c\" $(d).sock";
@@ -87,6 +88,45 @@ fn reconnect_is_spelled_as_the_version_wants_it() -> Result<()> {
     pagepress(&["attach", "--socket-path", "a", "--qemu-version", "9.2"])?
         .assert_fails_with("--memory");
     pagepress(&["attach", "--socket-path", "a", "-m", "2048"])?.assert_fails_with("in bytes");
+    Ok(())
+}
+
+#[test]
+fn the_firmware_still_boots_the_guests_own_disk() -> Result<()> {
+    let daemon = Daemon::spawn(&[])?;
+    let mut qemu = cache::command("qemu-system-x86_64")?;
+    let program = qemu.get_program().to_string_lossy().into_owned();
+    let printed = daemon
+        .ask(&["attach", "-m", "64M", "--qemu", &program])?
+        .text()?;
+    // `mov al, 21; out 0xf4, al`, on which QEMU exits with 43.
+    let sector = [
+        &[0xb0, 21, 0xe6, 0xf4][..],
+        &[0; 506],
+        &[0x55, 0xaa],
+        &[0; 1 << 20],
+    ]
+    .concat();
+    let disk = daemon.disk.path().join("boot.img");
+    fs::write(&disk, sector)?;
+    qemu.args(printed.split_whitespace())
+        .arg("-drive")
+        .arg(format!("if=virtio,format=raw,file={}", disk.display()));
+    qemu.args([
+        "-display",
+        "none",
+        "-nic",
+        "none",
+        "-no-reboot",
+        "-boot",
+        "reboot-timeout=0",
+    ]);
+    assert_eq!(
+        qemu.args(["-device", "isa-debug-exit,iobase=0xf4"])
+            .status()?
+            .code(),
+        Some(43)
+    );
     Ok(())
 }
 

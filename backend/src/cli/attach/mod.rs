@@ -12,6 +12,11 @@ use super::words::quoted;
 use super::{Failure, daemons};
 use crate::control::status::Description;
 
+/// Late PCI slots. In the first free ones, ours would be the disk that the firmware boots
+/// and the guest's `vda`, and the guest's other devices would move.
+const DISK_SLOT: &str = "0x18";
+const BALLOON_SLOT: &str = "0x19";
+
 pub fn run(args: &AttachArgs) -> Result<(), Failure> {
     let vms = Subjects::find(&args.subject)?.vms;
     if vms.is_empty() && args.subject.config.is_none() {
@@ -36,9 +41,12 @@ pub fn run(args: &AttachArgs) -> Result<(), Failure> {
         let memory = args
             .memory
             .ok_or("pass --memory with the size of the guest's RAM")?;
-        let bus = args.bus.as_ref().map_or(String::new(), |bus| {
-            format!(",bus={}", bus.replace(',', ",,"))
-        });
+        let bus = args
+            .bus
+            .as_ref()
+            .map_or(format!(",addr={DISK_SLOT}"), |bus| {
+                format!(",bus={}", bus.replace(',', ",,"))
+            });
         let mut words = vec![
             "-m".to_owned(),
             memory.to_string(),
@@ -56,7 +64,10 @@ pub fn run(args: &AttachArgs) -> Result<(), Failure> {
             format!("vhost-user-blk-pci,id=pagepress,chardev=pagepress{bus}"),
         ];
         if !monitor.is_empty() {
-            words.extend(["-device", "virtio-balloon-pci,deflate-on-oom=on"].map(str::to_owned));
+            words.extend([
+                "-device".to_owned(),
+                format!("virtio-balloon-pci,deflate-on-oom=on,addr={BALLOON_SLOT}"),
+            ]);
             words.extend(monitor);
         }
         match args.json {
