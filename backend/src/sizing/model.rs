@@ -9,6 +9,8 @@ use super::stack::Refaults;
 const RATE_TIME: f64 = 3.0;
 /// Fewer events than this in a second are no activity.
 const BUSY: f64 = 10.0;
+/// Seconds without activity after which a pool loses its assured share.
+const IDLE_AFTER: f64 = 1.0;
 /// With more faults than this in a second that the budget could have saved, each second
 /// counts as a whole window.
 const THRASHING: f64 = 500.0;
@@ -89,6 +91,8 @@ pub struct Model {
     growth: f64,
     /// Windows of refaults since the guest last reached further back than its budget.
     calm: f64,
+    /// Seconds since the last interval with any activity.
+    quiet: f64,
 }
 
 impl Model {
@@ -104,6 +108,7 @@ impl Model {
             guest: 0.0,
             growth: 0.0,
             calm: 0.0,
+            quiet: f64::INFINITY,
         }
     }
 
@@ -134,6 +139,13 @@ impl Model {
         );
         follow(&mut self.rates.disk_faults, work.disk_faults.count);
         follow(&mut self.rates.writes, seen.written_pages);
+
+        let events = work.pool_faults.count + work.disk_faults.count + seen.written_pages;
+        self.quiet = if events > BUSY * seconds {
+            0.0
+        } else {
+            self.quiet + seconds
+        };
 
         let added = (holdings.pages - self.holdings.pages).clamp(0.0, seen.written_pages);
         let arrived = (added + work.disk_faults.count) * holdings.frames_per_page;
@@ -259,7 +271,8 @@ impl Model {
         Claim {
             min,
             max,
-            is_busy: self.rates.faults + self.rates.writes > BUSY,
+            // The rates would take twenty seconds to fall from a storm to nothing.
+            is_busy: self.quiet < IDLE_AFTER,
             savings: sizes.map(|pool| (pool, saving(pool))).collect(),
         }
     }

@@ -8,7 +8,7 @@ use pagepress_tests::wait;
 use crate::support::turn;
 
 /// Faults that a guest takes in each of its busy spells.
-const SPELL: f64 = 60_000.0;
+const SPELL: f64 = 120_000.0;
 const VMS: [&str; 2] = ["a", "b"];
 
 /// The disk faults of each busy spell, and the busy pool's MiB at its end.
