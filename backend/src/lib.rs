@@ -5,15 +5,13 @@
 //! interfaces are the command line, the metrics and the guest protocol; this
 //! library exists for the binary, its tests and its benchmarks.
 
-mod accept;
 pub mod cli;
 pub mod codec;
 pub mod control;
 pub mod device;
 pub mod metrics;
-mod private;
 #[cfg(any(test, fuzzing))]
 pub mod properties;
-mod sandbox;
 pub mod sizing;
 pub mod store;
+mod sys;

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use log::{Level, Log, Metadata, Record};
 
-use crate::store::sync::Mutex;
+use crate::sys::sync::Mutex;
 
 /// Warnings and errors from one place in the code, in each [`PERIOD`].
 const BURST: u32 = 10;

@@ -27,7 +27,7 @@ use clap::{CommandFactory, Parser};
 
 use self::args::{Cli, Command};
 use crate::control::Failure;
-use crate::sandbox;
+use crate::sys::sandbox;
 
 pub fn main() -> ExitCode {
     let cli = match Cli::try_parse() {

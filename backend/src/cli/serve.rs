@@ -16,7 +16,7 @@ use crate::control::status::Description;
 use crate::control::{Governor, Host, HostMemory, Settings, VmSettings, socket};
 use crate::device::Socket;
 use crate::metrics;
-use crate::sandbox::{self, Needs};
+use crate::sys::sandbox::{self, Needs};
 
 /// What a reload goes by.
 struct Daemon {

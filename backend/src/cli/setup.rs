@@ -6,9 +6,10 @@ use super::args::{DaemonArgs, ServeArgs, VmArgs};
 use super::config::{self, Folders};
 use super::{Failure, places};
 use crate::control::{HostLimits, Monitor, Reserve, Settings, VmLimits, VmSettings, socket};
-use crate::sandbox::Needs;
+use crate::device;
 use crate::store::{self, MAX_TIER_SIZE, Recompression, SpillOptions};
-use crate::{device, private};
+use crate::sys::safe_paths;
+use crate::sys::sandbox::Needs;
 
 const DEFAULT_RESERVE: Reserve = Reserve::Share(0.05);
 
@@ -99,7 +100,7 @@ impl Setup {
                 .as_ref()
                 .is_some_and(|folders| folders.spill_dir.is_none());
             if (is_used || may_be_used)
-                && let Err(error) = private::create_dir(&dir)
+                && let Err(error) = safe_paths::create_dir(&dir)
                 && is_used
             {
                 return Err(
@@ -118,7 +119,7 @@ impl Setup {
             (folders.spill_dir.as_ref(), 0o700),
         ] {
             if let Some(dir) = dir {
-                private::create_dir_with(dir, mode)
+                safe_paths::create_dir_with(dir, mode)
                     .map_err(|error| format!("cannot create {}: {error}", dir.display()))?;
             }
         }

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use crate::codec::PAGE_SIZE;
 use crate::control::Reserve;
-use crate::store::sync::Mutex;
 use crate::store::{ByteCount, MAX_CAPACITY, MAX_TIER_SIZE, MIN_TIER_SIZE};
+use crate::sys::sync::Mutex;
 
 pub fn size(text: &str) -> Result<ByteCount, String> {
     (parse_size::Config::new()

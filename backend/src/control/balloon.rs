@@ -17,7 +17,7 @@ use super::Failure;
 use super::qmp::Qmp;
 use super::settings::Monitor;
 use crate::device::Socket;
-use crate::store::sync::Mutex;
+use crate::sys::sync::Mutex;
 
 /// How often the balloon is read while it moves, and otherwise.
 const QUICK: Duration = Duration::from_millis(40);

@@ -8,7 +8,7 @@ use super::Failure;
 use super::balloon::Endpoint;
 use super::settings::{HostLimits, Settings, VmSettings};
 use super::vm::{self, Bound, Opened, Vm};
-use crate::store::sync::Mutex;
+use crate::sys::sync::Mutex;
 
 /// The host's memory, as of the governor's last step.
 #[derive(Clone, Copy, Debug, Default)]

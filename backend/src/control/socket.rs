@@ -16,8 +16,8 @@ use super::Failure;
 use super::host::Host;
 use super::settings::Settings;
 use super::status::Status;
-use crate::accept;
 use crate::store::ByteCount;
+use crate::sys::conn_limit;
 
 /// What the names of control sockets end in by default, which is how clients find them.
 pub const SUFFIX: &str = ".pagepress-ctl";
@@ -55,7 +55,7 @@ pub type Reload = Arc<dyn Fn() -> Result<(), Failure> + Send + Sync>;
 pub async fn serve(listener: UnixListener, host: Arc<Host>, reload: Reload) {
     let accept = || async { Ok(listener.accept().await?.0) };
     let serve = |stream| answer(stream, Arc::clone(&host), Arc::clone(&reload));
-    accept::each("control", MAX_CONNECTIONS, accept, serve).await;
+    conn_limit::each("control", MAX_CONNECTIONS, accept, serve).await;
 }
 
 async fn answer(mut stream: UnixStream, host: Arc<Host>, reload: Reload) -> io::Result<()> {

@@ -9,8 +9,8 @@ use super::decision::Decision;
 use super::settings::VmSettings;
 use super::sizer::{Outlook, Sizer};
 use crate::device::{Device, Server, Socket};
-use crate::store::sync::Mutex;
 use crate::store::{ByteCount, Store};
+use crate::sys::sync::Mutex;
 
 /// Its sockets exist, and go again if it is dropped.
 pub struct Bound {

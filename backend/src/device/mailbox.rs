@@ -9,8 +9,8 @@ use std::time::Instant;
 
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
-use crate::store::sync::Mutex;
 use crate::store::{Error, Fetched};
+use crate::sys::sync::Mutex;
 
 /// Counts a queue's requests, across resets.
 #[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]

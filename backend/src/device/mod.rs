@@ -18,7 +18,6 @@ mod request;
 mod ring;
 mod server;
 mod session;
-mod socket;
 mod stats;
 mod task;
 mod tenant;
@@ -32,10 +31,10 @@ use std::time::Duration;
 
 pub use self::refusal::Refusal;
 pub use self::server::Server;
-pub use self::socket::{Socket, SocketError};
 pub use self::stats::{Histogram, Pressure, Traffic};
 use crate::store::Store;
-use crate::store::sync::Mutex;
+pub use crate::sys::listener::{Socket, SocketError};
+use crate::sys::sync::Mutex;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Options {

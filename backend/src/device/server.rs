@@ -12,11 +12,11 @@ use vhost::vhost_user::{Error as VhostError, Listener};
 use vhost_user_backend::{Error as DaemonError, ShutdownHandle};
 
 use super::session::Session;
-use super::socket::Socket;
 use super::tenant::{Admission, watch_owner};
 use super::{Device, peer};
 use crate::store::Tenancy;
-use crate::store::sync::Mutex;
+use crate::sys::listener::Socket;
+use crate::sys::sync::Mutex;
 
 /// The pause after a failure such as running out of descriptors.
 const RETRY_AFTER: Duration = Duration::from_millis(200);

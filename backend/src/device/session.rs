@@ -26,7 +26,7 @@ use super::tenant::Admission;
 use super::workbench::Workbench;
 use super::worker::Worker;
 use super::{Device, config_space};
-use crate::store::sync::{Mutex, MutexGuard};
+use crate::sys::sync::{Mutex, MutexGuard};
 
 /// The event number of a worker's mailbox; the lower ones are the crate's.
 const MAIL: u16 = MAX_QUEUES as u16 + 1;

@@ -8,8 +8,8 @@ use super::mailbox::{Mail, Mailbox};
 use super::refusal::Refusal;
 use super::stats::{Pressure, Traffic};
 use crate::codec::{PAGE_SIZE, Page};
-use crate::store::sync::Mutex;
 use crate::store::{Scratch, Slot, Store};
+use crate::sys::sync::Mutex;
 
 /// Aligned, so that copies to and from guest pages move whole cache lines.
 #[repr(align(64))]

@@ -14,8 +14,8 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
 
 use super::catalogue;
-use crate::accept;
 use crate::control::Host;
+use crate::sys::conn_limit;
 
 const MAX_CONNECTIONS: usize = 64;
 /// A connection serves one request, and has this long for it.
@@ -39,7 +39,7 @@ pub async fn serve(listener: TcpListener, host: Arc<Host>) {
             http.serve_connection(TokioIo::new(stream), service),
         )
     };
-    accept::each("metrics", MAX_CONNECTIONS, accept, serve).await;
+    conn_limit::each("metrics", MAX_CONNECTIONS, accept, serve).await;
 }
 
 fn respond(request: &Request<Incoming>, host: &Host) -> Response<Full<Bytes>> {

@@ -13,8 +13,8 @@ use super::error::Error;
 use super::label::read_up_to;
 use super::mapping::punch_hole;
 use super::stats::Usage;
-use super::sync::RwLock;
 use crate::codec::dense::{DICTIONARY_SIZE, Dictionary};
+use crate::sys::sync::RwLock;
 
 const CELL: u64 = 128 << 10;
 

@@ -10,8 +10,8 @@ use std::time::Duration;
 use super::access::{Fetched, Scratch};
 use super::error::Error;
 use super::shared::Shared;
-use super::sync::{Condvar, Mutex};
 use super::units::Slot;
+use crate::sys::sync::{Condvar, Mutex};
 
 /// The depth at which one VM reads its spill.
 const MAX_THREADS: usize = 16;

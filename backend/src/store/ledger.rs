@@ -7,8 +7,8 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use std::sync::atomic::{AtomicU32, AtomicUsize};
 
-use super::sync::{Mutex, lazy_array};
 use super::units::ZoneId;
+use crate::sys::sync::{Mutex, lazy_array};
 
 pub struct Ledger {
     /// The shares of the entries that point into each zone, or are about to.

@@ -16,7 +16,6 @@ mod dictionaries;
 mod entry;
 mod error;
 mod fetchers;
-mod frugal;
 mod header;
 mod keeper;
 mod label;
@@ -29,7 +28,7 @@ mod pool;
 #[cfg(any(test, fuzzing))]
 pub mod properties;
 #[cfg(test)]
-mod races;
+pub(crate) mod races;
 mod record;
 mod recovery;
 mod repack;
@@ -39,7 +38,6 @@ mod spill;
 mod state_dir;
 mod stats;
 mod survey;
-pub(crate) mod sync;
 mod table;
 mod trainer;
 mod units;
@@ -71,6 +69,7 @@ pub use self::stats::{Activity, Counter, Stats, Usage};
 pub use self::units::{ByteCount, MAX_CAPACITY, MAX_TIER_SIZE, MIN_TIER_SIZE, Slot, ZONE_SIZE};
 use crate::codec::Page;
 use crate::sizing::{Refaults, Retention};
+use crate::sys::sched;
 
 /// The RAM that a record costs, its table entries included.
 pub fn footprint(pages: usize, payload_len: usize) -> usize {
@@ -100,7 +99,7 @@ impl Store {
 
     /// Starts the background threads.
     pub fn start(&mut self) -> io::Result<()> {
-        frugal::keep_no_large_buffers();
+        sched::keep_no_large_buffers();
         self.spawn("packer", |store| Packer::new(store).run())?;
         self.spawn("keeper", |store| Keeper::new(store).run())?;
         self.spawn("spiller", |store| {
@@ -116,7 +115,7 @@ impl Store {
             std::thread::Builder::new()
                 .name(name.to_owned())
                 .spawn(move || {
-                    frugal::lower(frugal::Priority::Batch);
+                    sched::lower(sched::Priority::Batch);
                     work(&shared);
                 })?,
         );

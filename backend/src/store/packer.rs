@@ -9,7 +9,6 @@ use std::time::{Duration, Instant};
 
 use super::dictionaries::Packing;
 use super::entry::{Entry, Extent};
-use super::frugal::{self, Priority};
 use super::pool::{Appender, Claim, NoRoom, Stream, ZoneView};
 use super::repack::Repacker;
 use super::shared::Shared;
@@ -17,6 +16,7 @@ use super::survey::Survivor;
 use super::trainer::Trainer;
 use super::units::Birth;
 use crate::codec::dense::group_len;
+use crate::sys::sched::{self, Priority};
 
 const TICK: Duration = Duration::from_secs(1);
 /// Near the cap, the CPU allowance is this many times as large, up to a whole core.
@@ -69,7 +69,7 @@ impl<'a> Packer<'a> {
             self.forget_if_wiped();
             self.trainer.collect(store);
             if self.worked_at.elapsed() >= TICK && self.repacker.take().is_some() {
-                frugal::return_freed_memory();
+                sched::return_freed_memory();
             }
             store.packer.wait(TICK);
         }
@@ -140,7 +140,7 @@ impl<'a> Packer<'a> {
             repacker = Repacker::default();
             let unpacked: Vec<_> = store.pool.views().filter(|zone| !zone.packed).collect();
             let pages = Trainer::sample(store, &unpacked, &mut repacker);
-            let verdict = frugal::run(Priority::Batch, || {
+            let verdict = sched::run(Priority::Batch, || {
                 self.trainer.judge(store, pages, waiting)
             });
             verdict
@@ -169,7 +169,7 @@ impl<'a> Packer<'a> {
         let give_up = || {
             store.closing.load(Acquire) || (priority == Priority::Idle && store.pool.is_near_cap())
         };
-        let planned = frugal::run(priority, || {
+        let planned = sched::run(priority, || {
             plan(store, (&claim, &survivors), packing, repacker, give_up)
         });
         let Some(packed) = planned.ok_or(NoRoom)? else {

@@ -22,9 +22,9 @@ use super::label::read_up_to;
 use super::ledger::Ledger;
 use super::mapping::Mapping;
 use super::stats::Counter;
-use super::sync::{Bell, Mutex, lazy_array};
 use super::table::SlotLock;
 use super::units::{Birth, ZONE_SIZE, ZoneId};
+use crate::sys::sync::{Bell, Mutex, lazy_array};
 
 /// Where a zone's records start.
 pub const ZONE_HEADER: usize = 16;

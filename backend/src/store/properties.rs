@@ -8,7 +8,6 @@ use arbitrary::{Result, Unstructured};
 
 use super::dictionaries::Packing;
 use super::entry::Entry;
-use super::frugal::Priority;
 use super::header::Header;
 use super::packer::Packer;
 use super::record::Record;
@@ -20,6 +19,7 @@ use super::{Scratch, Slot, Store};
 use crate::codec::dense::Dictionary;
 use crate::codec::{self, Codec, Coder, Output, PAGE_SIZE, Page};
 use crate::properties::{Sandpit, noisy_page};
+use crate::sys::sched::Priority;
 
 /// Two chunks of the table; every twentieth slot is used.
 const SLOTS: u32 = 1024;

@@ -15,12 +15,12 @@ use super::shared::Shared;
 use super::spill::Spill;
 use super::spill::file::{Contents, SpillFile};
 use super::state_dir::{DICTIONARIES, HEADER, Mode, SEGMENTS, StateDir, TABLE, ZONES};
-use super::sync::Mutex;
 use super::table::Table;
 use super::units::MAX_TIER_SIZE;
 use super::watch::Watch;
 use super::words::WordUsers;
 use crate::codec::PAGE_SIZE;
+use crate::sys::sync::Mutex;
 
 pub fn open(dir: StateDir, options: &Options) -> Result<Shared, OpenError> {
     let serving = dir.mode == Mode::Serve;

@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 use super::error::Error;
-use super::sync::{Bell, Mutex};
+use crate::sys::sync::{Bell, Mutex};
 
 /// A spill write or read that takes this long counts as a dead disk. The guest
 /// keeps a refused page, so refusing is better than stalling it further.

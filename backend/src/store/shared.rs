@@ -12,12 +12,12 @@ use super::room::Room;
 use super::spill::Spill;
 use super::state_dir::StateDir;
 use super::stats::{Activity, Counter};
-use super::sync::{Bell, Mutex};
 use super::table::{Table, WriteGuard};
 use super::units::Slot;
 use super::watch::Watch;
 use super::words::WordUsers;
 use crate::codec::Cascade;
+use crate::sys::sync::{Bell, Mutex};
 
 pub struct Shared {
     pub name: String,

@@ -9,7 +9,7 @@ use rustix::fs::{OFlags, fstatfs};
 use super::error::{OpenError, failed_to};
 use super::header::{self, Header};
 use super::label::{self, Label};
-use crate::private;
+use crate::sys::safe_paths;
 
 pub const HEADER: &str = "header";
 pub const TABLE: &str = "table";
@@ -44,10 +44,10 @@ impl StateDir {
     /// Locks the directory. To serve, it is made first if it is missing.
     pub fn lock(path: &Path, mode: Mode) -> Result<Self, OpenError> {
         if mode == Mode::Serve && !path.is_symlink() {
-            private::create_dir(path).map_err(failed_to("create the state directory", path))?;
+            safe_paths::create_dir(path).map_err(failed_to("create the state directory", path))?;
         }
         let failed = failed_to("use the state directory", path);
-        let dir = private::open(path, OFlags::DIRECTORY).map_err(&failed)?;
+        let dir = safe_paths::open(path, OFlags::DIRECTORY).map_err(&failed)?;
         lock(&dir, "state directory", path)?;
         Ok(Self {
             path: path.canonicalize().map_err(failed)?,
@@ -97,9 +97,9 @@ impl StateDir {
     /// Opens a file. To serve, it is made if it is missing, and made private.
     pub fn file(&self, name: &str) -> Result<File, OpenError> {
         let path = self.path.join(name);
-        let file = private::open(&path, self.mode.flags()).map_err(failed_to("open", &path))?;
+        let file = safe_paths::open(&path, self.mode.flags()).map_err(failed_to("open", &path))?;
         if self.mode == Mode::Serve {
-            private::hide(&file).map_err(failed_to("protect", &path))?;
+            safe_paths::hide(&file).map_err(failed_to("protect", &path))?;
         }
         Ok(file)
     }
@@ -113,7 +113,7 @@ impl StateDir {
 }
 
 fn read_label(path: &Path) -> io::Result<Label> {
-    label::read(&private::open(path, OFlags::RDONLY)?, &header::MAGIC)
+    label::read(&safe_paths::open(path, OFlags::RDONLY)?, &header::MAGIC)
 }
 
 /// Whether `dir` may still hold the store with this id. It need not be locked.

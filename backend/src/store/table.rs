@@ -20,8 +20,8 @@ use super::bitmap::Bitmap;
 use super::entry::{EMPTY, Entry};
 use super::mapping::Mapping;
 use super::stats::Usage;
-use super::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard, lazy_array};
 use super::units::Slot;
+use crate::sys::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard, lazy_array};
 
 const CHUNK_SIZE: usize = 4096;
 const CHUNK_SLOTS: usize = CHUNK_SIZE / 8;

@@ -5,9 +5,9 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::Instant;
 
 use super::stats::Counter;
-use super::sync::Mutex;
 use super::units::Slot;
 use crate::sizing::{Refaults, Retention, Sampler, Stack};
+use crate::sys::sync::Mutex;
 
 /// Writes are timed for one slot in this many.
 const TIMED_EVERY: u32 = 16;

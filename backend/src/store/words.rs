@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use super::entry::Entry;
-use super::sync::Mutex;
+use crate::sys::sync::Mutex;
 
 /// How many entries point to each cell.
 pub struct WordUsers(Mutex<Box<[u32]>>);

@@ -11,7 +11,7 @@ use super::Findings;
 use crate::cli::subject::Subjects;
 use crate::cli::words::size;
 use crate::control::status::{Description, VmStatus};
-use crate::private;
+use crate::sys::safe_paths;
 
 /// The filesystem that a path is on, or would be made on.
 struct Filesystem<'a> {
@@ -146,7 +146,7 @@ fn permissions(vm: &Description, findings: &mut Findings) {
             .ancestors()
             .find(|place| place.exists())
             .unwrap_or(path);
-        match private::check_way_to(path) {
+        match safe_paths::check_way_to(path) {
             // Root may be checking for the user that the daemon runs as.
             Err(error) if !(is_root && error.to_string().contains("another user")) => {
                 findings.problem(

@@ -17,13 +17,13 @@ use rustix::fs::{Advice, FallocateFlags, OFlags, fadvise, fallocate, fcntl_setfl
 
 use rustix::io::Errno;
 
-use crate::private;
 use crate::store::error::{OpenError, failed_to};
 use crate::store::label::{self, LABEL_SIZE, Label, Magic};
 use crate::store::mapping::{is_read_only, punch_hole};
 use crate::store::options::SpillOptions;
 use crate::store::state_dir::{self, Mode, may_hold_store};
 use crate::store::units::{ByteCount, ZONE_SIZE, ZoneId};
+use crate::sys::safe_paths;
 
 const MAGIC: Magic = *b"pagepress spill\n";
 /// Direct I/O is aligned to this, which suits every common disk.
@@ -66,7 +66,7 @@ impl SpillFile {
         let opened = if is_device {
             open_device(path, mode)
         } else {
-            private::open(path, mode.flags())
+            safe_paths::open(path, mode.flags())
         };
         let mut file = opened.map_err(&failed)?;
         if !is_device && !file.metadata().map_err(&failed)?.is_file() {
@@ -117,7 +117,7 @@ impl SpillFile {
     /// Labels the spill as this store's, then bypasses the page cache if it can.
     pub fn adopt(&mut self, id: u64, state_dir: &Path) -> io::Result<()> {
         let body = [&id.to_le_bytes(), state_dir.as_os_str().as_bytes()].concat();
-        private::hide(&self.file)?;
+        safe_paths::hide(&self.file)?;
         if label::read(&self.file, &MAGIC)? != Label::Sound(body.clone()) {
             label::write(&self.file, &MAGIC, &body)?;
         }
@@ -211,7 +211,7 @@ fn offset(address: u64) -> u64 {
 
 /// A device is root's, and is best named by a link that root made.
 fn open_device(path: &Path, mode: Mode) -> io::Result<File> {
-    private::check_way_to(path)?;
+    safe_paths::check_way_to(path)?;
     if path.is_symlink() && path.symlink_metadata()?.uid() != 0 {
         return Err(io::Error::other(
             "it is a symbolic link that root did not make",

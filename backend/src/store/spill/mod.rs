@@ -25,8 +25,8 @@ use rustix::fs::{FallocateFlags, fallocate};
 use self::envelope::{Cipher, Generation};
 use self::file::SpillFile;
 use super::ledger::Ledger;
-use super::sync::{RwLock, lazy_array};
 use super::units::{ByteCount, ZoneId};
+use crate::sys::sync::{RwLock, lazy_array};
 
 pub struct Spill {
     pub file: SpillFile,

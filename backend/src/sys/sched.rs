@@ -23,7 +23,7 @@ pub fn lower(priority: Priority) {
 /// Runs `work` on a thread of its own and waits for it. `None` if none can be started.
 pub fn run<T: Send>(priority: Priority, work: impl FnOnce() -> T + Send) -> Option<T> {
     #[cfg(test)]
-    if super::races::is_scheduled() {
+    if crate::store::races::is_scheduled() {
         return Some(work());
     }
     std::thread::scope(|scope| {

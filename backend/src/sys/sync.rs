@@ -17,7 +17,7 @@ impl<T> Mutex<T> {
 
     pub fn lock(&self) -> MutexGuard<'_, T> {
         #[cfg(test)]
-        if let Some(guard) = super::races::acquire(|| self.0.try_lock().ok()) {
+        if let Some(guard) = crate::store::races::acquire(|| self.0.try_lock().ok()) {
             return guard;
         }
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
@@ -36,7 +36,7 @@ impl<T> RwLock<T> {
 
     pub fn read(&self) -> RwLockReadGuard<'_, T> {
         #[cfg(test)]
-        if let Some(guard) = super::races::acquire(|| self.0.try_read().ok()) {
+        if let Some(guard) = crate::store::races::acquire(|| self.0.try_read().ok()) {
             return guard;
         }
         self.0.read().unwrap_or_else(PoisonError::into_inner)
@@ -44,7 +44,7 @@ impl<T> RwLock<T> {
 
     pub fn write(&self) -> RwLockWriteGuard<'_, T> {
         #[cfg(test)]
-        if let Some(guard) = super::races::acquire(|| self.0.try_write().ok()) {
+        if let Some(guard) = crate::store::races::acquire(|| self.0.try_write().ok()) {
             return guard;
         }
         self.0.write().unwrap_or_else(PoisonError::into_inner)

@@ -12,7 +12,7 @@ use rustix::net::{
     AddressFamily, SocketAddrUnix, SocketFlags, SocketType, bind, connect, listen, socket_with,
 };
 
-use crate::private;
+use crate::sys::safe_paths;
 
 const BACKLOG: i32 = 16;
 
@@ -40,7 +40,7 @@ impl Socket {
     /// Only this user may connect, and members of `group`.
     pub fn bind(path: &Path, group: Option<u32>) -> Result<Self, SocketError> {
         let failed = |error: io::Error| SocketError::Io(path.to_owned(), error);
-        private::check_way_to(path).map_err(failed)?;
+        safe_paths::check_way_to(path).map_err(failed)?;
         match fs::symlink_metadata(path) {
             Err(_) => {}
             Ok(meta) if !meta.file_type().is_socket() => {

@@ -1,0 +1,8 @@
+//! What every layer needs from the operating system. It imports none of them.
+
+pub mod conn_limit;
+pub mod listener;
+pub mod safe_paths;
+pub mod sandbox;
+pub mod sched;
+pub mod sync;
