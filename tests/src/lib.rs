@@ -1,20 +1,14 @@
 //! What the black-box tests, the demo and the benchmarks share.
+//!
+//! The harness, with each folder using only those before it: [`host`], [`client`], [`daemon`],
+//! [`verify`] and [`guest`]. Built on it are the [`demo`], the [`capture`] of real programs' pages,
+//! and [`sim`], the simulator of the sizing policy.
 
 pub mod capture;
 pub mod client;
-pub mod command;
 pub mod daemon;
 pub mod demo;
-pub mod estimate;
-pub mod faulty_disk;
-pub mod fleet;
 pub mod guest;
-pub mod kills;
-pub mod metrics;
-pub mod model;
-pub mod packages;
-pub mod pages;
-pub mod raw;
+pub mod host;
 pub mod sim;
-pub mod steps;
-pub mod wait;
+pub mod verify;

@@ -18,7 +18,7 @@ use tempfile::NamedTempFile;
 
 pub use programs::Program;
 
-use crate::guest::cache;
+use crate::host::cache;
 
 /// A smaller capture means that the workload did not run as meant.
 const LEAST_BYTES: usize = 32 << 20;

@@ -6,7 +6,7 @@ use pagepress_protocol::PAGE_SIZE;
 use super::inputs;
 use crate::daemon::Daemon;
 use crate::guest::{Driver, Guest};
-use crate::steps::connect;
+use crate::verify::steps::connect;
 
 const SWAP_MIB: usize = 256;
 

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{Builder, cache};
+use super::Builder;
+use crate::host::cache;
 
 /// Several times what a boot takes even when emulated.
 const TRIAL_TIMEOUT: Duration = Duration::from_secs(10);

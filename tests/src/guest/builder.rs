@@ -8,8 +8,9 @@ use anyhow::{Result, ensure};
 use tempfile::TempDir;
 
 use super::initramfs::Initramfs;
-use super::{Accel, Guest, Kernel, Qemu, cache, driver};
+use super::{Accel, Guest, Kernel, Qemu, driver};
 use crate::daemon;
+use crate::host::cache;
 
 /// The timer check fails spuriously on a busy host, and the self-tests slow an emulated boot.
 const KERNEL_ARGS: &str = "console=ttyS0 loglevel=7 no_timer_check cryptomgr.notests";

@@ -8,7 +8,8 @@ use std::sync::Mutex;
 use anyhow::{Result, ensure};
 use tempfile::TempDir;
 
-use super::{Kernel, cache};
+use super::Kernel;
+use crate::host::cache;
 
 /// What a guest swaps through.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]

@@ -2,9 +2,9 @@
 
 mod accel;
 mod builder;
-pub mod cache;
 pub mod driver;
 mod initramfs;
+pub mod packages;
 mod qemu;
 mod qmp;
 mod shell;
@@ -15,9 +15,9 @@ use anyhow::{Context, Result, ensure};
 use pagepress_protocol::SERIAL_PREFIX;
 use serde_json::json;
 
+pub use crate::host::cache::Kernel;
 pub use accel::Accel;
 pub use builder::Builder;
-pub use cache::Kernel;
 pub use driver::Driver;
 pub use qemu::Qemu;
 pub use qmp::Qmp;

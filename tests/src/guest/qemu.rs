@@ -10,7 +10,7 @@ use tempfile::TempDir;
 
 use super::qmp::Qmp;
 use super::shell::Shell;
-use crate::wait;
+use crate::host::wait;
 
 /// Killed and cleared away on drop.
 pub struct Qemu {

@@ -13,7 +13,7 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::trace::{Touch, Trace};
 use crate::capture::{self, Program};
-use crate::guest::cache;
+use crate::host::cache;
 
 /// Each with the divisor of its usual input: lackey runs a million instructions a second.
 pub const PROGRAMS: [(Program, usize); 4] = [

@@ -6,7 +6,7 @@ use std::thread::available_parallelism;
 use anyhow::{Result, ensure};
 use pagepress_tests::daemon::Daemon;
 use pagepress_tests::guest::{Builder, Driver, Guest, Job};
-use pagepress_tests::wait;
+use pagepress_tests::host::wait;
 
 static RUNNING: Mutex<usize> = Mutex::new(0);
 static ENDED: Condvar = Condvar::new();

@@ -4,9 +4,9 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use pagepress_tests::command::{pagepress, run};
 use pagepress_tests::daemon::Daemon;
-use pagepress_tests::guest::cache;
+use pagepress_tests::host::cache;
+use pagepress_tests::host::command::{pagepress, run};
 
 const SOCKET: &str = "/run/it's <a>,b&\"c\" $(d).sock";
 const HEAD: &str =

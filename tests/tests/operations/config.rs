@@ -1,7 +1,7 @@
 //! Config files as people save them and mistype them.
 
 use anyhow::Result;
-use pagepress_tests::command::{Ran, pagepress};
+use pagepress_tests::host::command::{Ran, pagepress};
 
 const PLAIN: &str = "budget = \"4G\"\nsocket-dir = \"/run/p\"\nspill-dir = \"/var/p\"\n\n[defaults]\nsize = \"8G\"\n\n[vm.\"büro\"]\npool-max = \"1536M\" # café\nthreads = 2\n";
 

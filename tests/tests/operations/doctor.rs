@@ -1,10 +1,10 @@
 //! `pagepress doctor`.
 
 use anyhow::Result;
-use pagepress_tests::command::{Ran, pagepress};
 use pagepress_tests::daemon::Daemon;
-use pagepress_tests::fleet::Fleet;
-use pagepress_tests::guest::cache;
+use pagepress_tests::daemon::fleet::Fleet;
+use pagepress_tests::host::cache;
+use pagepress_tests::host::command::{Ran, pagepress};
 use serde_json::Value;
 
 /// The checks at this level. Each must say how to mend what it found.

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 
 use anyhow::Result;
-use pagepress_tests::command::pagepress;
-use pagepress_tests::packages::checkout;
+use pagepress_tests::guest::packages::checkout;
+use pagepress_tests::host::command::pagepress;
 
 use crate::prometheus::Everything;
 

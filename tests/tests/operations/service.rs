@@ -6,9 +6,9 @@ use std::os::unix::net::UnixDatagram;
 
 use anyhow::Result;
 use pagepress_tests::daemon::Daemon;
-use pagepress_tests::fleet::Fleet;
-use pagepress_tests::steps::{MIB, connect, halving, with_client};
-use pagepress_tests::wait;
+use pagepress_tests::daemon::fleet::Fleet;
+use pagepress_tests::host::wait;
+use pagepress_tests::verify::steps::{MIB, connect, halving, with_client};
 use std::process::Stdio;
 
 #[test]

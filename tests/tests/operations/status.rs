@@ -6,10 +6,10 @@ use std::os::unix::net::UnixStream;
 use std::process::{Command, Stdio};
 
 use anyhow::Result;
-use pagepress_tests::command::pagepress;
+use pagepress_tests::daemon::fleet::Fleet;
 use pagepress_tests::daemon::{self, Daemon};
-use pagepress_tests::fleet::Fleet;
-use pagepress_tests::steps::{MIB, halving, metric, verify, wait_for, with_client};
+use pagepress_tests::host::command::pagepress;
+use pagepress_tests::verify::steps::{MIB, halving, metric, verify, wait_for, with_client};
 use serde_json::Value;
 
 use crate::AWKWARD;
@@ -75,7 +75,7 @@ fn a_daemon_is_found_without_naming_its_socket() -> Result<()> {
         .args(["-rn", "sh", "-ec", script])
         .arg(daemon::binary()?)
         .current_dir(dir.path());
-    let text = pagepress_tests::command::run(&mut shell)?.text()?;
+    let text = pagepress_tests::host::command::run(&mut shell)?.text()?;
     assert!(
         text.starts_with("pagepress: no daemon is running")
             && text.contains("web: waiting for QEMU"),

@@ -6,7 +6,7 @@ use std::os::unix::process::ExitStatusExt;
 
 use anyhow::Result;
 use pagepress_tests::daemon::Daemon;
-use pagepress_tests::steps::{MIB, connect, halving, verify};
+use pagepress_tests::verify::steps::{MIB, connect, halving, verify};
 use rustix::process::{Signal, geteuid};
 
 /// The value of `field` in the status of each of the daemon's threads.

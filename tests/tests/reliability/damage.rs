@@ -7,9 +7,9 @@ use std::process::Command;
 
 use anyhow::Result;
 use pagepress_tests::client::Queue;
+use pagepress_tests::client::pages;
 use pagepress_tests::daemon::{self, Daemon};
-use pagepress_tests::pages;
-use pagepress_tests::steps::{
+use pagepress_tests::verify::steps::{
     PAGE, assert_refuses, assert_same, connect, halving, page, refused, tier, verify, with_client,
 };
 
@@ -208,7 +208,7 @@ fn an_old_copy_of_the_spill_never_brings_old_pages_back() -> Result<()> {
     queue.write(0, &raw(1))?;
     let old = fs::read(&daemon.spill)?;
     queue.discard(0, SLOTS * PAGE)?;
-    pagepress_tests::steps::wait_until_empty(&daemon)?;
+    pagepress_tests::verify::steps::wait_until_empty(&daemon)?;
     queue.write(0, &raw(2))?;
     daemon.stop()?;
     fs::write(&daemon.spill, old)?;

@@ -8,11 +8,11 @@ use std::process::{Child, Command, Stdio};
 use anyhow::{Result, ensure};
 use pagepress_tests::client::Queue;
 use pagepress_tests::daemon::Daemon;
-use pagepress_tests::faulty_disk::{Call, FaultyDisk};
-use pagepress_tests::steps::{
+use pagepress_tests::daemon::faulty_disk::{Call, FaultyDisk};
+use pagepress_tests::host::wait;
+use pagepress_tests::verify::steps::{
     MIB, PAGE, connect, halving, metric, page, refused, verify, with_client,
 };
-use pagepress_tests::wait;
 use rustix::io::Errno;
 
 /// A small tmpfs that only the daemon sees, in a user namespace so as to need no root.

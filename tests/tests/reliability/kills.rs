@@ -1,7 +1,7 @@
 //! `scripts/bench kills` is the long run of this.
 
 use anyhow::Result;
-use pagepress_tests::kills;
+use pagepress_tests::verify::kills;
 
 #[test]
 fn kills_at_random_moments_lose_no_page_and_leak_no_space() -> Result<()> {

@@ -5,10 +5,10 @@ use std::net::TcpStream;
 use std::time::Duration;
 
 use anyhow::Result;
+use pagepress_tests::client::raw::{Request, Status};
 use pagepress_tests::daemon::Daemon;
-use pagepress_tests::raw::{Request, Status};
-use pagepress_tests::steps::{refused, with_ring};
-use pagepress_tests::wait;
+use pagepress_tests::host::wait;
+use pagepress_tests::verify::steps::{refused, with_ring};
 
 #[test]
 fn a_flood_of_bad_requests_is_counted_in_full_and_logged_in_brief() -> Result<()> {

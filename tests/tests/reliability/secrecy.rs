@@ -8,9 +8,9 @@ use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
 use anyhow::{Result, ensure};
+use pagepress_tests::client::pages::{self, Kind};
 use pagepress_tests::daemon::{self, Daemon};
-use pagepress_tests::pages::{self, Kind};
-use pagepress_tests::steps::{
+use pagepress_tests::verify::steps::{
     MIB, assert_refuses, connect, metric, tier, verify, wait_for_disconnect, wait_until_empty,
     with_client,
 };

@@ -6,9 +6,9 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use pagepress_tests::fleet::{self, Fleet};
-use pagepress_tests::steps::{MIB, PAGE, halving, in_parallel, page, verify, wait_for};
-use pagepress_tests::wait;
+use pagepress_tests::daemon::fleet::{self, Fleet};
+use pagepress_tests::host::wait;
+use pagepress_tests::verify::steps::{MIB, PAGE, halving, in_parallel, page, verify, wait_for};
 
 /// Runs `work`, and returns the most RAM that the state files took meanwhile.
 fn peak_during(fleet: &Fleet, work: impl FnOnce() -> Result<()> + Send) -> Result<u64> {

@@ -6,8 +6,8 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use anyhow::Result;
 use pagepress_tests::daemon::Daemon;
 use pagepress_tests::guest::{Guest, Qmp};
-use pagepress_tests::steps::{MIB, connect, halving, metric, verify, wait_for};
-use pagepress_tests::wait;
+use pagepress_tests::host::wait;
+use pagepress_tests::verify::steps::{MIB, connect, halving, metric, verify, wait_for};
 
 fn await_log(daemon: &Daemon, words: &str) -> Result<()> {
     wait::until(words, 30, || daemon.log().contains(words))

@@ -1,8 +1,8 @@
 //! SIGHUP.
 
 use anyhow::Result;
-use pagepress_tests::fleet::Fleet;
-use pagepress_tests::steps::{MIB, halving, metric, verify, wait_for};
+use pagepress_tests::daemon::fleet::Fleet;
+use pagepress_tests::verify::steps::{MIB, halving, metric, verify, wait_for};
 
 #[test]
 fn a_reload_adds_removes_and_retunes_without_disturbing_the_rest() -> Result<()> {

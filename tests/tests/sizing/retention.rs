@@ -3,8 +3,8 @@
 use anyhow::Result;
 use pagepress_tests::client::Queue;
 use pagepress_tests::daemon::Daemon;
-use pagepress_tests::steps::{MIB, halving, metric, verify, wait_for, with_client};
-use pagepress_tests::wait;
+use pagepress_tests::host::wait;
+use pagepress_tests::verify::steps::{MIB, halving, metric, verify, wait_for, with_client};
 
 const FLAGS: [&str; 4] = ["--pool-max", "8M", "--recompress-after", "never"];
 

@@ -1,27 +1,17 @@
 //! The benchmarks. Each section prints Markdown; progress goes to stderr.
 
-mod chart;
-mod codecs;
-mod crashes;
-mod density;
-mod driver;
-mod fleet;
-mod idle;
-mod loads;
-mod memory;
-mod peer;
-mod report;
-mod rivals;
-mod sizing;
-mod speed;
-mod stats;
-mod strain;
-mod zram;
+mod sections;
+mod support;
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum, value_parser};
 use pagepress_tests::capture;
 use pagepress_tests::daemon::Daemon;
+
+use sections::{
+    codecs, crashes, density, driver, fleet, idle, memory, rivals, sizing, speed, strain,
+};
+use support::report;
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Section {

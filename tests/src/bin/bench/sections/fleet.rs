@@ -1,0 +1,97 @@
+//! What a VM costs the daemon before it holds anything much, from 10 VMs to 1,000.
+
+use std::fs;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use pagepress_tests::daemon::fleet::{self, Fleet};
+use rustix::process::{Resource, getrlimit};
+
+use super::idle::cpu_share;
+use crate::Args;
+use crate::support::report::{self, MIB};
+
+const DESCRIPTORS: u64 = 30;
+const STORED_MIB: usize = 1;
+
+pub fn run(args: &Args) -> Result<()> {
+    let method = format!(
+        "One daemon, with a libblkio client for each VM that has stored {STORED_MIB} MiB of real pages and then rests."
+    );
+    report::section("Many VMs", &method);
+    fleet::allow_all_descriptors()?;
+    let corpus = args.corpus()?;
+    let mut rows = Vec::new();
+    for count in [10, 100, 500, 1000] {
+        if getrlimit(Resource::Nofile)
+            .current
+            .is_some_and(|limit| limit < DESCRIPTORS * count)
+        {
+            println!("\n{count} VMs are left out: they need a higher limit on open files.");
+            continue;
+        }
+        let names: Vec<_> = (0..count).map(|index| format!("vm{index}")).collect();
+        let tables: String = names.iter().map(|name| format!("[vm.{name}]\n")).collect();
+        let mut fleet = Fleet::spawn(&format!(
+            "budget = '25%'\n[defaults]\nthreads = 2\n{tables}"
+        ))?;
+        let mut queues = names
+            .iter()
+            .map(|name| fleet.connect(name))
+            .collect::<Result<Vec<_>>>()?;
+        for (queue, pages) in queues
+            .iter_mut()
+            .zip(corpus.chunks_exact(STORED_MIB << 20).cycle())
+        {
+            queue.write(0, pages)?;
+        }
+        sleep(Duration::from_secs(4));
+        let (pid, daemon) = (fleet.daemon.pid()?, &mut fleet.daemon);
+        let cpu = cpu_share(pid, Duration::from_secs(5))?;
+        let entries = |folder: &str| {
+            fs::read_dir(format!("/proc/{pid}/{folder}")).map(|all| all.count() as f64)
+        };
+        let (private, threads, descriptors) = (
+            daemon.private_bytes()? as f64 / MIB,
+            entries("task")?,
+            entries("fd")?,
+        );
+        let began = Instant::now();
+        let page = daemon.metrics()?.0;
+        let scrape = began.elapsed().as_secs_f64();
+        let series = page.lines().filter(|line| !line.starts_with('#')).count() as f64;
+        daemon.kill();
+        let began = Instant::now();
+        daemon.start()?;
+        let restart = began.elapsed().as_secs_f64();
+        let mut row = report::row(
+            &count.to_string(),
+            &[
+                private,
+                threads,
+                descriptors,
+                series,
+                scrape * 1e3,
+                restart * 1e3,
+            ],
+            0,
+        );
+        row.insert(2, format!("{:.1}", cpu * 100.0));
+        rows.push(row);
+    }
+    report::table(
+        &[
+            "VMs",
+            "The daemon's own RAM, MiB",
+            "Idle CPU, % of a core",
+            "Threads",
+            "Descriptors",
+            "Series",
+            "Scrape, ms",
+            "Restart, ms",
+        ],
+        rows,
+    );
+    Ok(())
+}

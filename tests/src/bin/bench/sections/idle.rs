@@ -1,0 +1,66 @@
+//! What a daemon with nothing to do costs in CPU time.
+
+use std::io;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use crate::Args;
+use crate::support::loads::{Client, Wait};
+use crate::support::report::{self, Bound};
+
+/// For the work that the burst left behind.
+const SETTLE: Duration = Duration::from_secs(1);
+const WINDOW: Duration = Duration::from_secs(10);
+
+pub fn run(args: &Args) -> Result<()> {
+    let corpus = args.corpus()?;
+    let method = format!(
+        "A client stores and loads {} MiB of real pages and stays connected. After {SETTLE:?}, \
+         the CPU time of all the daemon's threads is counted for {WINDOW:?}.",
+        args.mib
+    );
+    report::section("Idle", &method);
+
+    let daemon = args.roomy_daemon()?;
+    let mut client = Client::connect(&daemon.socket, Wait::Sleep, &corpus)?;
+    client.store()?;
+    client.load(0)?;
+    sleep(SETTLE);
+    let share = cpu_share(daemon.pid()?, WINDOW)?;
+    // A daemon that has died would be idle too.
+    client.faults(0, 1)?;
+    report::targets([("Idle CPU, % of a core", share * 100.0, Bound::Under(0.5))]);
+    Ok(())
+}
+
+/// The share of a core that a process uses in the next `window`.
+pub fn cpu_share(pid: u32, window: Duration) -> Result<f64> {
+    let (start, before) = (Instant::now(), cpu_time(pid)?);
+    sleep(window);
+    Ok((cpu_time(pid)? - before).div_duration_f64(start.elapsed()))
+}
+
+/// A process's CPU clock. Unlike `/proc/PID/stat` it is not rounded to ticks,
+/// and unlike `schedstat` it includes threads that have ended.
+fn cpu_time(pid: u32) -> Result<Duration> {
+    let mut clock = 0;
+    // SAFETY: the pointer is to a local of the type that the call writes.
+    let errno = unsafe { libc::clock_getcpuclockid(pid.try_into()?, &mut clock) };
+    if errno != 0 {
+        return Err(io::Error::from_raw_os_error(errno).into());
+    }
+    let mut time = libc::timespec {
+        tv_sec: 0,
+        tv_nsec: 0,
+    };
+    // SAFETY: the pointer is to a local of the type that the call writes.
+    if unsafe { libc::clock_gettime(clock, &mut time) } != 0 {
+        return Err(io::Error::last_os_error().into());
+    }
+    Ok(Duration::new(
+        time.tv_sec.try_into()?,
+        time.tv_nsec.try_into()?,
+    ))
+}

@@ -1,0 +1,13 @@
+//! What is measured. Each file prints one or more sections of the report.
+
+pub mod codecs;
+pub mod crashes;
+pub mod density;
+pub mod driver;
+pub mod fleet;
+pub mod idle;
+pub mod memory;
+pub mod rivals;
+pub mod sizing;
+pub mod speed;
+pub mod strain;

@@ -1,0 +1,8 @@
+//! What the sections share: loads, things to compare with, statistics and output.
+
+pub mod chart;
+pub mod loads;
+pub mod peer;
+pub mod report;
+pub mod stats;
+pub mod zram;

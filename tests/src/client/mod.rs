@@ -1,0 +1,7 @@
+//! Front ends that need no VM, and the pages that they send.
+
+mod libblkio;
+pub mod pages;
+pub mod raw;
+
+pub use libblkio::*;

@@ -1,0 +1,47 @@
+//! The Debian packages, built from this checkout with the daemon under test.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::Result;
+use tempfile::{NamedTempFile, TempDir};
+
+use crate::daemon;
+use crate::host::command::run;
+
+pub fn checkout() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
+}
+
+/// A folder with both packages, and a later revision of each in `next/`.
+pub fn build() -> Result<TempDir> {
+    let dir = tempfile::tempdir()?;
+    for (folder, revision) in [("", "1"), ("next", "2")] {
+        let mut package = Command::new(checkout().join("scripts/package"));
+        run(package
+            .arg(dir.path().join(folder))
+            .arg(daemon::binary()?)
+            .arg(revision))?
+        .text()?;
+    }
+    Ok(dir)
+}
+
+/// `dir` with our test programs added, for [`crate::guest::Builder::carrying`].
+pub fn archive(dir: &Path) -> Result<NamedTempFile> {
+    for name in ["front-end", "guest-load"] {
+        std::fs::copy(daemon::built(name)?, dir.join(name))?;
+    }
+    let archive = NamedTempFile::new()?;
+    run(Command::new("tar")
+        .arg("-cf")
+        .arg(archive.path())
+        .arg("-C")
+        .arg(dir)
+        .arg("."))?
+    .text()?;
+    Ok(archive)
+}
+
+/// Unpacks that archive in the guest's working folder.
+pub const UNLOAD: &str = "udevadm settle; tar -xf /dev/disk/by-id/virtio-cargo --no-same-owner";

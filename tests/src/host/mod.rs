@@ -1,0 +1,5 @@
+//! The machine that the tests run on: its programs, the cache of fetched ones, and waiting.
+
+pub mod cache;
+pub mod command;
+pub mod wait;

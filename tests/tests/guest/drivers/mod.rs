@@ -1,0 +1,5 @@
+//! Swapping through the module and the stock driver, and the helper that picks between them.
+
+mod attach;
+mod demo;
+mod driver;

@@ -1,0 +1,5 @@
+//! The packages, and the commands that an operator is told to run.
+
+mod deployment;
+mod packages;
+mod printed;

@@ -1,0 +1,4 @@
+//! Balloons and pools under a budget.
+
+mod balloon;
+mod sharing;

@@ -1,0 +1,7 @@
+//! Where pages are kept, and the RAM and disk that they take.
+
+mod estimate;
+mod model;
+mod pool;
+mod slow_disk;
+mod spill;
