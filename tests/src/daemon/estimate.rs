@@ -5,11 +5,11 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 use serde_json::Value;
 
-use crate::daemon;
+use crate::host::built;
 
 /// Its JSON. Fails unless it succeeds and shows progress.
 pub fn estimate(args: &[&str]) -> Result<Value> {
-    let output = Command::new(daemon::binary()?)
+    let output = Command::new(built::daemon()?)
         .args(["estimate", "--json"])
         .args(args)
         .output()?;

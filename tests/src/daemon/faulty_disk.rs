@@ -11,7 +11,7 @@ use anyhow::{Context, Result, ensure};
 use rustix::io::Errno;
 use vm_memory::{FileOffset, MmapRegion, VolatileMemory};
 
-use crate::daemon::Daemon;
+use super::process::Daemon;
 use crate::host::wait;
 
 /// `pread64` or `pwrite64`, on the spill only.

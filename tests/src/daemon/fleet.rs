@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, setrlimit};
 
+use super::process::Daemon;
 use crate::client::{self, Options, Queue};
-use crate::daemon::Daemon;
 use crate::host::wait;
 
 /// For a process that is a client of many VMs.

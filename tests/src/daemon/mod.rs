@@ -6,4 +6,4 @@ pub mod fleet;
 pub mod metrics;
 mod process;
 
-pub use process::{Daemon, allocated, binary, built};
+pub use process::{Daemon, allocated};

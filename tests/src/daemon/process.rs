@@ -11,28 +11,9 @@ use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 use tempfile::TempDir;
 
-use crate::daemon::metrics::Metrics;
+use super::metrics::Metrics;
 use crate::host::command::{self, Ran};
-use crate::host::wait;
-
-/// The daemon: `$PAGEPRESS_BIN`, or the one built beside the running program.
-pub fn binary() -> Result<PathBuf> {
-    match std::env::var_os("PAGEPRESS_BIN") {
-        Some(path) => Ok(path.into()),
-        None => built("pagepress"),
-    }
-}
-
-/// A program of this workspace, from the build that the running one belongs to.
-pub fn built(name: &str) -> Result<PathBuf> {
-    let exe = std::env::current_exe()?;
-    exe.ancestors()
-        .skip(1)
-        .take(2)
-        .map(|dir| dir.join(name))
-        .find(|path| path.is_file())
-        .with_context(|| format!("{name} is not built; run cargo build --workspace"))
-}
+use crate::host::{built, wait};
 
 /// The space behind a file, or all that is in a folder.
 pub fn allocated(path: &Path) -> Result<u64> {
@@ -74,7 +55,7 @@ impl Daemon {
         Ok(Self {
             args: args.iter().map(|&arg| arg.to_owned()).collect(),
             env: Vec::new(),
-            binary: binary()?,
+            binary: built::daemon()?,
             wrapper: Vec::new(),
             socket: ram.path().join("vm.sock"),
             state_dir: ram.path().join("state"),

@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::Builder;
 use crate::host::cache;
 
 /// Several times what a boot takes even when emulated.
@@ -20,9 +19,9 @@ pub enum Accel {
 }
 
 impl Accel {
-    /// KVM if a guest really boots under it: `/dev/kvm` can open and still hang
-    /// one. The verdict is kept until the host reboots.
-    pub fn detect() -> Result<Self> {
+    /// Asks `boot` to try a guest, within a time limit if given one: `/dev/kvm` can open and
+    /// still hang a guest. The verdict is kept until the host reboots.
+    pub(super) fn choose(boot: impl Fn(Self, Option<Duration>) -> Result<()>) -> Result<Self> {
         static ONE_TRIAL: Mutex<()> = Mutex::new(());
 
         if File::options()
@@ -44,12 +43,11 @@ impl Accel {
         {
             return Ok(accel);
         }
-        let trial = |accel| Builder::default().accel(accel).vcpus(2);
-        let accel = if trial(Self::Kvm).timeout(TRIAL_TIMEOUT).boot().is_ok() {
+        let accel = if boot(Self::Kvm, Some(TRIAL_TIMEOUT)).is_ok() {
             Self::Kvm
         } else {
             // KVM is only to blame if the same guest boots without it.
-            trial(Self::Tcg).boot()?;
+            boot(Self::Tcg, None)?;
             Self::Tcg
         };
         fs::write(path, verdict(accel))?;

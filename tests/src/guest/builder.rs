@@ -7,9 +7,13 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use tempfile::TempDir;
 
+use super::accel::Accel;
+use super::driver;
 use super::initramfs::Initramfs;
-use super::{Accel, Guest, Kernel, Qemu, driver};
-use crate::daemon;
+use super::kernel::Kernel;
+use super::qemu::Qemu;
+use super::running::Guest;
+use crate::host::built;
 use crate::host::cache;
 
 /// The timer check fails spuriously on a busy host, and the self-tests slow an emulated boot.
@@ -54,6 +58,23 @@ impl Default for Builder {
             files: Vec::new(),
             timeout: Duration::from_secs(300),
         }
+    }
+}
+
+impl Guest {
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+}
+
+impl Accel {
+    /// KVM if a guest really boots under it, and else emulation.
+    pub fn detect() -> Result<Self> {
+        Self::choose(|accel, timeout| {
+            let trial = Builder::default().accel(accel).vcpus(2);
+            let timeout = timeout.unwrap_or(trial.timeout);
+            trial.timeout(timeout).boot().map(drop)
+        })
     }
 }
 
@@ -219,7 +240,7 @@ impl Builder {
         for name in &self.programs {
             root.program(
                 name,
-                &daemon::built(name).or_else(|_| cache::program(name))?,
+                &built::program(name).or_else(|_| cache::program(name))?,
             )?;
         }
         for module in kernel

@@ -8,7 +8,7 @@ use std::sync::Mutex;
 use anyhow::{Result, ensure};
 use tempfile::TempDir;
 
-use super::Kernel;
+use super::kernel::Kernel;
 use crate::host::cache;
 
 /// What a guest swaps through.

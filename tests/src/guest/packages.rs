@@ -1,17 +1,13 @@
 //! The Debian packages, built from this checkout with the daemon under test.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 
 use anyhow::Result;
 use tempfile::{NamedTempFile, TempDir};
 
-use crate::daemon;
+use crate::host::built::{self, checkout};
 use crate::host::command::run;
-
-pub fn checkout() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
-}
 
 /// A folder with both packages, and a later revision of each in `next/`.
 pub fn build() -> Result<TempDir> {
@@ -20,7 +16,7 @@ pub fn build() -> Result<TempDir> {
         let mut package = Command::new(checkout().join("scripts/package"));
         run(package
             .arg(dir.path().join(folder))
-            .arg(daemon::binary()?)
+            .arg(built::daemon()?)
             .arg(revision))?
         .text()?;
     }
@@ -30,7 +26,7 @@ pub fn build() -> Result<TempDir> {
 /// `dir` with our test programs added, for [`crate::guest::Builder::carrying`].
 pub fn archive(dir: &Path) -> Result<NamedTempFile> {
     for name in ["front-end", "guest-load"] {
-        std::fs::copy(daemon::built(name)?, dir.join(name))?;
+        std::fs::copy(built::program(name)?, dir.join(name))?;
     }
     let archive = NamedTempFile::new()?;
     run(Command::new("tar")

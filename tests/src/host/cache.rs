@@ -1,13 +1,12 @@
-//! The programs and kernels that `scripts/lib/deps.sh` has fetched.
+//! The programs that `scripts/lib/deps.sh` has fetched.
 
 use std::env;
-use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-const HINT: &str = "scripts/test or scripts/demo fetches it";
+pub(crate) const HINT: &str = "scripts/test or scripts/demo fetches it";
 
 pub fn dir() -> Result<PathBuf> {
     let var = |name| env::var_os(name).filter(|value| !value.is_empty());
@@ -67,108 +66,5 @@ pub fn libraries(program: &Path) -> Result<Vec<PathBuf>> {
     Ok(listing
         .lines()
         .filter_map(|line| Some(line[line.find('/')?..].rsplit_once(" (")?.0.into()))
-        .collect())
-}
-
-/// A guest kernel.
-#[derive(Clone, Debug)]
-pub struct Kernel {
-    /// Such as `6.1`.
-    pub series: String,
-    pub dir: PathBuf,
-}
-
-impl Kernel {
-    /// Every fetched kernel, oldest first. Never empty.
-    pub fn all() -> Result<Vec<Self>> {
-        Self::all_in("kernels")
-    }
-
-    /// The distribution's kernel for any machine, which has zswap. `scripts/bench` fetches it.
-    pub fn generic() -> Result<Self> {
-        Ok(Self::all_in("generic")?.swap_remove(0))
-    }
-
-    fn all_in(folder: &str) -> Result<Vec<Self>> {
-        let dir = dir()?.join(folder);
-        let mut kernels = Vec::new();
-        for entry in fs::read_dir(&dir).into_iter().flatten() {
-            let entry = entry?;
-            if entry.file_type()?.is_dir() {
-                kernels.push(Self {
-                    series: entry.file_name().to_string_lossy().into_owned(),
-                    dir: entry.path(),
-                });
-            }
-        }
-        ensure!(
-            !kernels.is_empty(),
-            "no guest kernel in {}; {HINT}",
-            dir.display()
-        );
-        kernels.sort_by_key(|kernel| {
-            let numbers = kernel.series.split('.');
-            numbers.map(|n| n.parse::<u32>().ok()).collect::<Vec<_>>()
-        });
-        Ok(kernels)
-    }
-
-    pub fn oldest() -> Result<Self> {
-        Ok(Self::all()?.swap_remove(0))
-    }
-
-    pub fn newest() -> Result<Self> {
-        Self::all()?.pop().context("no guest kernel")
-    }
-
-    pub fn image(&self) -> PathBuf {
-        self.dir.join("vmlinuz")
-    }
-
-    /// The files that provide the named modules, each after those it depends on.
-    /// Modules that are built in need none.
-    pub fn module_files(&self, names: &[String]) -> Result<Vec<PathBuf>> {
-        let mut files = Vec::new();
-        for name in names {
-            self.add_module(name, &mut files)?;
-        }
-        Ok(files)
-    }
-
-    fn add_module(&self, name: &str, files: &mut Vec<PathBuf>) -> Result<()> {
-        let modules = self.dir.join("modules");
-        let listed = |list: &str| -> Result<Option<PathBuf>> {
-            let wanted = format!("/{}.ko", name.replace('-', "_"));
-            let list = fs::read_to_string(modules.join(list))?;
-            let line = list
-                .lines()
-                .find(|line| line.replace('-', "_").ends_with(&wanted));
-            Ok(line.map(|line| modules.join(line)))
-        };
-        if listed("modules.builtin")?.is_some() {
-            return Ok(());
-        }
-        let file = listed("modules.order")?
-            .with_context(|| format!("kernel {} has no module {name}", self.series))?;
-        if !files.contains(&file) {
-            for dependency in dependencies(&file)? {
-                self.add_module(&dependency, files)?;
-            }
-            files.push(file);
-        }
-        Ok(())
-    }
-}
-
-/// Read from the module itself, since `modules.dep` is only made by installing.
-fn dependencies(module: &Path) -> Result<Vec<String>> {
-    let bytes = fs::read(module).with_context(|| format!("reading {}", module.display()))?;
-    let list = bytes
-        .split(|&byte| byte == 0)
-        .find_map(|field| field.strip_prefix(b"depends="))
-        .unwrap_or_default();
-    Ok(str::from_utf8(list)?
-        .split_terminator(',')
-        .map(str::to_owned)
         .collect())
 }

@@ -5,7 +5,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
-use crate::daemon;
+use super::built;
 
 #[derive(Debug)]
 pub struct Ran {
@@ -48,5 +48,5 @@ pub fn run(command: &mut Command) -> Result<Ran> {
 }
 
 pub fn pagepress(args: &[&str]) -> Result<Ran> {
-    run(Command::new(daemon::binary()?).args(args))
+    run(Command::new(built::daemon()?).args(args))
 }

@@ -12,11 +12,11 @@ use pagepress_protocol::{PAGE_SIZE, SECTOR_SIZE};
 use rustix::process::{Pid, Signal, kill_process};
 use virtio_bindings::virtio_blk::VIRTIO_BLK_T_DISCARD;
 
+use super::steps::{PAGE, wait_until_empty};
 use crate::client::pages;
 use crate::client::raw::{Device, Memory, Request, Ring, Status};
 use crate::daemon::Daemon;
 use crate::host::wait;
-use crate::verify::steps::{PAGE, wait_until_empty};
 
 const SLOTS: u64 = 4096;
 const DEPTH: usize = 16;

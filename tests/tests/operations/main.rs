@@ -7,6 +7,4 @@ mod manual;
 mod prometheus;
 mod service;
 mod status;
-
-/// A VM's name with something for each language that it passes through.
-const AWKWARD: &str = "../a \"b\" 'c' \\ <d>&,$(e)\n\x1b[2Jü";
+mod support;

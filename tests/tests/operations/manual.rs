@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use anyhow::Result;
-use pagepress_tests::guest::packages::checkout;
+use pagepress_tests::host::built::checkout;
 use pagepress_tests::host::command::pagepress;
 
 use crate::prometheus::Everything;

@@ -10,15 +10,15 @@ use anyhow::{Context, Result};
 use pagepress_protocol::extension::{Report, T_REPORT};
 use pagepress_tests::client::raw::{Device, Request};
 use pagepress_tests::daemon::fleet::Fleet;
-use pagepress_tests::guest::packages::checkout;
 use pagepress_tests::guest::{Guest, Qemu};
+use pagepress_tests::host::built::checkout;
 use pagepress_tests::host::cache;
 use pagepress_tests::host::command::run;
 use pagepress_tests::host::wait;
 use pagepress_tests::verify::steps::{MIB, halving, verify, wait_for};
 use serde_json::Value;
 
-use crate::AWKWARD;
+use crate::support::AWKWARD;
 
 fn shipped(name: &str) -> PathBuf {
     checkout().join("backend/packaging").join(name)

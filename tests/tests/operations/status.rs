@@ -6,13 +6,14 @@ use std::os::unix::net::UnixStream;
 use std::process::{Command, Stdio};
 
 use anyhow::Result;
+use pagepress_tests::daemon::Daemon;
 use pagepress_tests::daemon::fleet::Fleet;
-use pagepress_tests::daemon::{self, Daemon};
+use pagepress_tests::host::built;
 use pagepress_tests::host::command::pagepress;
 use pagepress_tests::verify::steps::{MIB, halving, metric, verify, wait_for, with_client};
 use serde_json::Value;
 
-use crate::AWKWARD;
+use crate::support::AWKWARD;
 
 fn row<'a>(text: &'a str, name: &str) -> &'a str {
     let found = text.lines().find_map(|line| line.trim().strip_prefix(name));
@@ -73,7 +74,7 @@ fn a_daemon_is_found_without_naming_its_socket() -> Result<()> {
     let mut shell = Command::new("unshare");
     shell
         .args(["-rn", "sh", "-ec", script])
-        .arg(daemon::binary()?)
+        .arg(built::daemon()?)
         .current_dir(dir.path());
     let text = pagepress_tests::host::command::run(&mut shell)?.text()?;
     assert!(
@@ -126,7 +127,7 @@ fn many_vms_get_a_row_each_and_any_name_stays_plain_text() -> Result<()> {
 #[test]
 fn the_live_view_follows_the_daemon_through_a_restart() -> Result<()> {
     let mut daemon = Daemon::spawn(&[])?;
-    let mut view = Command::new(daemon::binary()?);
+    let mut view = Command::new(built::daemon()?);
     let mut view = view
         .args(["status", "--watch", "--json", "--control"])
         .arg(daemon.control())

@@ -9,7 +9,8 @@ use std::process::{Child, Command, Stdio};
 
 use anyhow::{Result, ensure};
 use pagepress_tests::client::pages::{self, Kind};
-use pagepress_tests::daemon::{self, Daemon};
+use pagepress_tests::daemon::Daemon;
+use pagepress_tests::host::built;
 use pagepress_tests::verify::steps::{
     MIB, assert_refuses, connect, metric, tier, verify, wait_for_disconnect, wait_until_empty,
     with_client,
@@ -39,7 +40,7 @@ struct Owner(Child);
 
 impl Owner {
     fn of(daemon: &Daemon) -> Result<Self> {
-        let mut command = Command::new(daemon::built("front-end")?);
+        let mut command = Command::new(built::program("front-end")?);
         let mut owner = Self(
             command
                 .arg(&daemon.socket)

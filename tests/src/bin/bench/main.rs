@@ -4,106 +4,13 @@ mod sections;
 mod support;
 
 use anyhow::Result;
-use clap::{Parser, ValueEnum, value_parser};
-use pagepress_tests::capture;
-use pagepress_tests::daemon::Daemon;
+use clap::{Parser, ValueEnum};
 
 use sections::{
     codecs, crashes, density, driver, fleet, idle, memory, rivals, sizing, speed, strain,
 };
+use support::args::{Args, Section};
 use support::report;
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Section {
-    /// Fault latency and throughput, against qemu-storage-daemon on tmpfs
-    Speed,
-    /// Pages held for each byte of RAM, against zram
-    Density,
-    /// Each codec, beside its reference library
-    Codecs,
-    /// What storing equal pages once would save
-    Duplicates,
-    /// Faults while cleaning, packing and spilling are busy
-    Busy,
-    /// Metadata and dead space after long random overwriting
-    Churn,
-    /// Ten times the data
-    Scale,
-    /// Host RAM under a small cap, after a discard, and for an empty device
-    Memory,
-    /// CPU use with a client that is connected and quiet
-    Idle,
-    /// The guest driver against the stock one, in a real guest
-    Driver,
-    /// The sizing policy, on page traces in a simulator
-    Sizing,
-    /// Programs in a guest at equal host RAM, with disk swap, zram, zswap and pagepress
-    Rivals,
-    /// What each VM costs, from 10 to 1,000 on one daemon
-    Fleet,
-    /// A thousand kills under a checked load
-    Kills,
-    /// The time to start again after a kill
-    Recovery,
-    /// What checksums and confinement cost
-    Safety,
-}
-
-/// Measures pagepress on pages captured from real programs.
-#[derive(Parser)]
-struct Args {
-    /// What to measure [default: all]
-    #[arg(value_name = "SECTION")]
-    sections: Vec<Section>,
-    /// MiB of real pages to store
-    #[arg(long, default_value_t = 144, value_parser = value_parser!(u16).range(1..))]
-    mib: u16,
-    /// Rounds of the timed sections
-    #[arg(long, default_value_t = 5, value_parser = value_parser!(u32).range(1..))]
-    rounds: u32,
-    /// Faults timed in a round, for each back end and way of waiting
-    #[arg(long, default_value_t = 10_000, value_parser = value_parser!(u32).range(1..))]
-    faults: u32,
-    /// Leave qemu-storage-daemon out
-    #[arg(long)]
-    no_peer: bool,
-    /// Draw the density figures as SVG, in this file
-    #[arg(long, value_name = "FILE")]
-    chart: Option<std::path::PathBuf>,
-    /// Draw the sizing figures as SVG, in this folder
-    #[arg(long, value_name = "DIR")]
-    plots: Option<std::path::PathBuf>,
-    /// More flags for `pagepress serve`
-    #[arg(last = true, value_name = "FLAG")]
-    flags: Vec<String>,
-}
-
-impl Args {
-    fn corpus(&self) -> Result<Vec<u8>> {
-        capture::mixed(self.mib.into())
-    }
-
-    /// Whether the user has chosen `flag`, as `--flag value` or `--flag=value`.
-    fn sets(&self, flag: &str) -> bool {
-        self.flags
-            .iter()
-            .any(|given| given.split('=').next() == Some(flag))
-    }
-
-    /// Starts pagepress with the user's flags and, unless among them, `settings`.
-    fn daemon(&self, settings: &[(&str, &str)]) -> Result<Daemon> {
-        let mut flags: Vec<_> = self.flags.iter().map(String::as_str).collect();
-        for &(flag, value) in settings.iter().filter(|setting| !self.sets(setting.0)) {
-            flags.extend([flag, value]);
-        }
-        Daemon::spawn(&flags)
-    }
-
-    /// Starts pagepress with a pool that holds the corpus even uncompressed.
-    fn roomy_daemon(&self) -> Result<Daemon> {
-        self.daemon(&[("--pool-max", &format!("{}M", 1024 + u32::from(self.mib)))])
-    }
-}
 
 fn main() -> Result<()> {
     let args = Args::parse();

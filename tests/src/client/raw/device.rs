@@ -15,8 +15,8 @@ use vhost::vhost_user::message::{FrontendReq, VhostUserConfigFlags, VhostUserHea
 use vhost::vhost_user::{Frontend, VhostUserFrontend, VhostUserProtocolFeatures};
 use virtio_bindings::virtio_ring::VIRTIO_RING_F_EVENT_IDX;
 
-use super::ring::TIMEOUT_SECONDS;
-use super::{Memory, Ring};
+use super::memory::Memory;
+use super::ring::{Ring, TIMEOUT_SECONDS};
 
 const EVENT_IDX: u64 = 1 << VIRTIO_RING_F_EVENT_IDX;
 

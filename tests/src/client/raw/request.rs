@@ -6,7 +6,7 @@ use virtio_bindings::virtio_blk::{
 };
 use zerocopy::IntoBytes;
 
-use super::Memory;
+use super::memory::Memory;
 
 /// What device-writable buffers hold at first. It is neither zero nor a status.
 const UNWRITTEN: u8 = 0xEE;

@@ -14,7 +14,8 @@ use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{Immutable, IntoBytes};
 
-use super::{Buffer, Memory, Request, Status};
+use super::memory::Memory;
+use super::request::{Buffer, Request, Status};
 use crate::host::wait;
 
 /// How long a request may take before the device counts as hung.

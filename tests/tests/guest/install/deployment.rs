@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use pagepress_tests::daemon::Daemon;
 use pagepress_tests::guest::Guest;
 use pagepress_tests::guest::packages::{self, UNLOAD};
+use pagepress_tests::host::built::checkout;
 
 use crate::support::{guest_on, turn};
 
@@ -51,7 +52,7 @@ fn every_command_of_the_deployment_page_works() -> Result<()> {
          truncate -s 1G /var/tmp/volume; mkdir /dev/vg0; ln -s $(losetup -f --show /var/tmp/volume) /dev/vg0/big"
     ))?;
 
-    let page = fs::read_to_string(packages::checkout().join("docs/deployment.md"))?;
+    let page = fs::read_to_string(checkout().join("docs/deployment.md"))?;
     for block in page.split("```sh\n").skip(1) {
         let script = block.split_once("```").context("a block has no end")?.0;
         // This one is for the checkout, and has made the packages.

@@ -7,6 +7,7 @@ use anyhow::Result;
 use pagepress_tests::daemon::Daemon;
 use pagepress_tests::guest::packages::{self, UNLOAD};
 use pagepress_tests::guest::{Driver, Guest};
+use pagepress_tests::host::built::checkout;
 use pagepress_tests::host::command::run;
 
 use crate::support::{Load, await_swapping, check_healthy, guest_on, turn};
@@ -43,7 +44,7 @@ fn the_daemon_from_the_package_serves_a_real_guest() -> Result<()> {
 fn the_daemon_from_a_git_url_serves_a_real_guest() -> Result<()> {
     let _turn = turn();
     let root = tempfile::tempdir()?;
-    let url = format!("file://{}", packages::checkout().canonicalize()?.display());
+    let url = format!("file://{}", checkout().canonicalize()?.display());
     let mut install = Command::new("cargo");
     install
         .args(["install", "--locked", "--git", &url, "pagepress", "--root"])

@@ -6,8 +6,8 @@ use std::process::{Command, Stdio};
 
 use anyhow::Result;
 use pagepress_tests::client::pages;
-use pagepress_tests::daemon;
 use pagepress_tests::daemon::estimate::{estimate, figure};
+use pagepress_tests::host::built;
 use pagepress_tests::verify::steps::{metric, wait_for, with_client};
 
 #[test]
@@ -74,7 +74,7 @@ fn what_cannot_be_estimated_gets_one_line_that_says_why() -> Result<()> {
         (&["--pid", "0"], "no process 0"),
         (&["--qemu", &pid], "no guest RAM"),
     ] {
-        let output = Command::new(daemon::binary()?)
+        let output = Command::new(built::daemon()?)
             .arg("estimate")
             .args(args)
             .output()?;

@@ -9,7 +9,7 @@ use pagepress_tests::client::{self, Op, Options};
 use pagepress_tests::daemon::Daemon;
 use pagepress_tests::verify::kills;
 
-use crate::Args;
+use crate::support::args::Args;
 use crate::support::report::{self, Bound, MIB};
 use crate::support::stats::median;
 

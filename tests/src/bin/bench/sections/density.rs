@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use pagepress_tests::capture::{self, Program};
 
-use crate::Args;
+use crate::support::args::Args;
 use crate::support::chart;
 use crate::support::loads::{Client, Wait};
 use crate::support::report::{self, Bound};

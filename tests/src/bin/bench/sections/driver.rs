@@ -8,7 +8,7 @@ use pagepress_tests::capture;
 use pagepress_tests::daemon::Daemon;
 use pagepress_tests::guest::{Accel, Driver, Guest, Kernel};
 
-use crate::Args;
+use crate::support::args::Args;
 use crate::support::report::{self, Bound};
 
 const PAGES_MIB: usize = 24;

@@ -9,7 +9,7 @@ use pagepress_tests::daemon::fleet::{self, Fleet};
 use rustix::process::{Resource, getrlimit};
 
 use super::idle::cpu_share;
-use crate::Args;
+use crate::support::args::Args;
 use crate::support::report::{self, MIB};
 
 const DESCRIPTORS: u64 = 30;

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use crate::Args;
+use crate::support::args::Args;
 use crate::support::loads::{Client, Wait};
 use crate::support::report::{self, Bound};
 

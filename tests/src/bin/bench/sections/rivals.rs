@@ -9,7 +9,7 @@ use pagepress_tests::demo;
 use pagepress_tests::guest::{Accel, Builder, Driver, Guest, Kernel};
 use tempfile::NamedTempFile;
 
-use crate::Args;
+use crate::support::args::Args;
 use crate::support::report::{self, MIB};
 
 const RAM_MIB: u64 = 192;

@@ -9,7 +9,7 @@ use pagepress_tests::sim::machine::{self, Policy};
 use pagepress_tests::sim::study::{FAST_DISK, Point, SLOW_DISK, interesting, mean};
 use pagepress_tests::sim::trace::Trace;
 
-use crate::Args;
+use crate::support::args::Args;
 use crate::support::chart::{self, Line};
 use crate::support::report::{self, Bound};
 

@@ -5,10 +5,10 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
-use pagepress_tests::daemon;
+use pagepress_tests::host::built;
 
 use super::codecs;
-use crate::Args;
+use crate::support::args::Args;
 use crate::support::loads::{Client, DEPTH, Wait, until_packed};
 use crate::support::peer::{self, Peer, Setting};
 use crate::support::report::{self, Bound, MIB};
@@ -145,7 +145,7 @@ pub fn run(args: &Args) -> Result<()> {
 
 /// The peer is the same on both sides of a ratio of ratios, so it is left out.
 pub fn safety(args: &Args) -> Result<()> {
-    let baseline = daemon::built("pagepress-no-checksums").context("scripts/bench builds it")?;
+    let baseline = built::program("pagepress-no-checksums").context("scripts/bench builds it")?;
     let corpus = args.corpus()?;
     let rounds = 3 * args.rounds;
     let method = format!(

@@ -8,7 +8,7 @@ use pagepress::codec::{Codec, Coder, Output, PAGE_SIZE};
 use pagepress_tests::capture;
 
 use super::density::QUIET;
-use crate::Args;
+use crate::support::args::Args;
 use crate::support::loads::{Client, DEPTH, Wait, until_packed};
 use crate::support::report::{self, Bound};
 use crate::support::stats::{median, quantile};

@@ -1,5 +1,6 @@
-//! What the sections share: loads, things to compare with, statistics and output.
+//! What the sections share: flags, loads, things to compare with, statistics and output.
 
+pub mod args;
 pub mod chart;
 pub mod loads;
 pub mod peer;
