@@ -15,3 +15,4 @@ pub mod properties;
 pub mod sizing;
 pub mod store;
 mod sys;
+mod units;
