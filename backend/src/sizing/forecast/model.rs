@@ -2,8 +2,8 @@
 
 use super::costs::{Costs, Meter, Work};
 use super::curve::{Curve, Forecast, Forecaster};
-use super::share::Claim;
 use super::stack::Refaults;
+use crate::sizing::share::Claim;
 
 /// Rates are means over about this many seconds.
 const RATE_TIME: f64 = 3.0;

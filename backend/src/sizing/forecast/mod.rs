@@ -1,0 +1,15 @@
+//! What is known of one VM's paging, and what other sizes would cost it.
+//!
+//! `stack` measures refault distances, `curve` remembers them and forecasts from them,
+//! and `model` adds the measured `costs`. Sizes here are plain numbers of frames.
+
+mod costs;
+mod curve;
+mod histogram;
+mod model;
+mod stack;
+
+pub use self::costs::{Costs, Timed, Work};
+pub use self::curve::{Curve, Forecast, Forecaster};
+pub use self::model::{Holdings, Model, Observation, Rates, Retention};
+pub use self::stack::{Refaults, Sampler, Stack};
