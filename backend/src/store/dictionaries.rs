@@ -6,14 +6,13 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use super::error::Error;
-use super::label::read_up_to;
-use super::mapping::punch_hole;
 use super::stats::Usage;
 use crate::codec::dense::{DICTIONARY_SIZE, Dictionary};
+use crate::sys::files::{self, punch_hole, read_up_to};
 use crate::sys::sync::RwLock;
 
 const CELL: u64 = 128 << 10;
@@ -113,6 +112,6 @@ impl Dictionaries {
             .all()
             .map(|(_, dictionary)| dictionary.footprint())
             .sum();
-        self.file.metadata().map_or(0, |meta| meta.blocks() * 512) + copies as u64
+        files::allocated(&self.file) + copies as u64
     }
 }

@@ -14,6 +14,8 @@ use std::os::unix::fs::FileExt;
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
+use crate::sys::files::read_up_to;
+
 /// The version of the state directory's and the spill's format.
 pub const VERSION: u32 = 1;
 /// Room for one copy: a path of any length and a few fields.
@@ -80,18 +82,4 @@ pub fn write(file: &File, magic: &Magic, body: &[u8]) -> io::Result<()> {
     copy.resize(COPY_SIZE, 0);
     file.write_all_at(&copy, 0)?;
     file.write_all_at(&copy, COPY_SIZE as u64)
-}
-
-/// Reads until `buffer` is full or the file ends; returns the length.
-pub fn read_up_to(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-    let mut done = 0;
-    while done < buffer.len() {
-        match file.read_at(&mut buffer[done..], offset + done as u64) {
-            Ok(0) => break,
-            Ok(len) => done += len,
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            Err(error) => return Err(error),
-        }
-    }
-    Ok(done)
 }

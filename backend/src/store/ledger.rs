@@ -8,7 +8,8 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use std::sync::atomic::{AtomicU32, AtomicUsize};
 
 use super::units::ZoneId;
-use crate::sys::sync::{Mutex, lazy_array};
+use crate::sys::heap::lazy_array;
+use crate::sys::sync::Mutex;
 
 pub struct Ledger {
     /// The shares of the entries that point into each zone, or are about to.

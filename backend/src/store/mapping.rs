@@ -5,12 +5,13 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::AtomicU64;
 
 use memmap2::{Advice, MmapOptions, MmapRaw};
-use rustix::fs::{FallocateFlags, OFlags, SeekFrom, fallocate, fcntl_getfl, seek};
+use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
 use rustix::io::Errno;
+
+use crate::sys::files::{self, is_read_only, punch_hole};
 
 pub struct Mapping {
     file: File,
@@ -55,7 +56,7 @@ impl Mapping {
 
     /// The RAM behind the file, as the kernel counts it.
     pub fn allocated(&self) -> u64 {
-        self.file.metadata().map_or(0, |meta| meta.blocks() * 512)
+        files::allocated(&self.file)
     }
 
     /// Backs a range with RAM, so that it is safe to touch.
@@ -134,18 +135,4 @@ impl Mapping {
         assert!(offset <= self.map.len() && len <= self.map.len() - offset);
         self.map.as_mut_ptr().wrapping_add(offset)
     }
-}
-
-pub fn is_read_only(file: &File) -> bool {
-    fcntl_getfl(file).is_ok_and(|flags| !flags.contains(OFlags::RDWR))
-}
-
-pub fn punch_hole(file: &File, offset: u64, len: u64) -> io::Result<()> {
-    if len == 0 || is_read_only(file) {
-        return Ok(());
-    }
-    let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-    Ok(rustix::io::retry_on_intr(|| {
-        fallocate(file, flags, offset, len)
-    })?)
 }

@@ -28,7 +28,7 @@ mod pool;
 #[cfg(any(test, fuzzing))]
 pub mod properties;
 #[cfg(test)]
-pub(crate) mod races;
+mod races;
 mod record;
 mod recovery;
 mod repack;
@@ -69,7 +69,7 @@ pub use self::stats::{Activity, Counter, Stats, Usage};
 pub use self::units::{ByteCount, MAX_CAPACITY, MAX_TIER_SIZE, MIN_TIER_SIZE, Slot, ZONE_SIZE};
 use crate::codec::Page;
 use crate::sizing::{Refaults, Retention};
-use crate::sys::sched;
+use crate::sys::{heap, sched};
 
 /// The RAM that a record costs, its table entries included.
 pub fn footprint(pages: usize, payload_len: usize) -> usize {
@@ -99,7 +99,7 @@ impl Store {
 
     /// Starts the background threads.
     pub fn start(&mut self) -> io::Result<()> {
-        sched::keep_no_large_buffers();
+        heap::keep_no_large_buffers();
         self.spawn("packer", |store| Packer::new(store).run())?;
         self.spawn("keeper", |store| Keeper::new(store).run())?;
         self.spawn("spiller", |store| {

@@ -16,6 +16,7 @@ use super::survey::Survivor;
 use super::trainer::Trainer;
 use super::units::Birth;
 use crate::codec::dense::group_len;
+use crate::sys::heap;
 use crate::sys::sched::{self, Priority};
 
 const TICK: Duration = Duration::from_secs(1);
@@ -69,7 +70,7 @@ impl<'a> Packer<'a> {
             self.forget_if_wiped();
             self.trainer.collect(store);
             if self.worked_at.elapsed() >= TICK && self.repacker.take().is_some() {
-                sched::return_freed_memory();
+                heap::return_freed_memory();
             }
             store.packer.wait(TICK);
         }

@@ -18,13 +18,14 @@ use zerocopy::{FromZeros, IntoBytes};
 use super::cap::Cap;
 use super::dictionaries::Packing;
 use super::entry::Extent;
-use super::label::read_up_to;
 use super::ledger::Ledger;
 use super::mapping::Mapping;
 use super::stats::Counter;
 use super::table::SlotLock;
 use super::units::{Birth, ZONE_SIZE, ZoneId};
-use crate::sys::sync::{Bell, Mutex, lazy_array};
+use crate::sys::files::read_up_to;
+use crate::sys::heap::lazy_array;
+use crate::sys::sync::{Bell, Mutex};
 
 /// Where a zone's records start.
 pub const ZONE_HEADER: usize = 16;

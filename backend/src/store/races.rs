@@ -1,7 +1,6 @@
 //! Reading, writing, cleaning, packing and spilling on the real store, with shuttle choosing
 //! which thread runs at every lock.
 
-use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
@@ -15,35 +14,10 @@ use super::spill::spiller::Spiller;
 use super::{Error, Patch, Scratch, Slot, Store, Tier};
 use crate::codec::Page;
 use crate::properties::{Sandpit, noisy_page};
+use crate::sys::interleave;
 
 const SCHEDULES: usize = 400;
 const SLOTS: u32 = 3;
-
-thread_local! {
-    /// Shuttle runs all of a test's threads on the one that started it.
-    static SCHEDULED: Cell<bool> = const { Cell::new(false) };
-}
-
-pub fn is_scheduled() -> bool {
-    SCHEDULED.get() && !std::thread::panicking()
-}
-
-/// Takes a lock under shuttle, which may switch threads before and after. `None`
-/// outside a race test.
-pub fn acquire<G>(try_lock: impl Fn() -> Option<G>) -> Option<G> {
-    if !is_scheduled() {
-        return None;
-    }
-    let switch = || thread::sleep(std::time::Duration::ZERO);
-    switch();
-    loop {
-        if let Some(guard) = try_lock() {
-            switch();
-            return Some(guard);
-        }
-        thread::yield_now();
-    }
-}
 
 /// What the writer makes of each slot in turn: written, overwritten, patched, freed
 /// and written again. Records are the same size, so places get reused exactly, and
@@ -163,11 +137,7 @@ fn race() {
 fn explore(scheduler: impl Scheduler + 'static) {
     let mut config = shuttle::Config::new();
     config.stack_size = 512 << 10;
-    shuttle::Runner::new(scheduler, config).run(|| {
-        SCHEDULED.set(true);
-        race();
-        SCHEDULED.set(false);
-    });
+    shuttle::Runner::new(scheduler, config).run(|| interleave::enabled(race));
 }
 
 #[test]

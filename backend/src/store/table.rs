@@ -21,7 +21,8 @@ use super::entry::{EMPTY, Entry};
 use super::mapping::Mapping;
 use super::stats::Usage;
 use super::units::Slot;
-use crate::sys::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard, lazy_array};
+use crate::sys::heap::lazy_array;
+use crate::sys::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 const CHUNK_SIZE: usize = 4096;
 const CHUNK_SLOTS: usize = CHUNK_SIZE / 8;

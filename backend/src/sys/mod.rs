@@ -1,6 +1,10 @@
 //! What every layer needs from the operating system. It imports none of them.
 
 pub mod conn_limit;
+pub mod files;
+pub mod heap;
+#[cfg(test)]
+pub mod interleave;
 pub mod listener;
 pub mod safe_paths;
 pub mod sandbox;

@@ -1,4 +1,4 @@
-//! Keeping background work from taking CPU time and RAM that the guest could use.
+//! Keeping background work from taking CPU time that the guest could use.
 
 /// A scheduling class. A thread cannot leave the idle one without privilege.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -23,7 +23,7 @@ pub fn lower(priority: Priority) {
 /// Runs `work` on a thread of its own and waits for it. `None` if none can be started.
 pub fn run<T: Send>(priority: Priority, work: impl FnOnce() -> T + Send) -> Option<T> {
     #[cfg(test)]
-    if crate::store::races::is_scheduled() {
+    if super::interleave::is_enabled() {
         return Some(work());
     }
     std::thread::scope(|scope| {
@@ -35,21 +35,4 @@ pub fn run<T: Send>(priority: Priority, work: impl FnOnce() -> T + Send) -> Opti
             });
         thread.ok()?.join().ok()
     })
-}
-
-/// glibc otherwise learns to keep large freed buffers for itself.
-pub fn keep_no_large_buffers() {
-    #[cfg(target_env = "gnu")]
-    // SAFETY: this only sets a threshold in the allocator.
-    unsafe {
-        libc::mallopt(libc::M_MMAP_THRESHOLD, 64 << 10);
-    }
-}
-
-pub fn return_freed_memory() {
-    #[cfg(target_env = "gnu")]
-    // SAFETY: this only gives back memory that is free.
-    unsafe {
-        libc::malloc_trim(0);
-    }
 }

@@ -1,6 +1,6 @@
-//! The store's locks. A panic ends the process, so poisoning carries no news.
+//! Locks and wake-ups. A panic ends the process, so poisoning carries no news.
 //!
-//! In the race tests, each is a point at which another thread may be run.
+//! In the race tests, each lock is a point at which another thread may be run.
 
 use std::sync::{self as imp, PoisonError};
 use std::time::Duration;
@@ -17,7 +17,7 @@ impl<T> Mutex<T> {
 
     pub fn lock(&self) -> MutexGuard<'_, T> {
         #[cfg(test)]
-        if let Some(guard) = crate::store::races::acquire(|| self.0.try_lock().ok()) {
+        if let Some(guard) = super::interleave::acquire(|| self.0.try_lock().ok()) {
             return guard;
         }
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
@@ -36,7 +36,7 @@ impl<T> RwLock<T> {
 
     pub fn read(&self) -> RwLockReadGuard<'_, T> {
         #[cfg(test)]
-        if let Some(guard) = crate::store::races::acquire(|| self.0.try_read().ok()) {
+        if let Some(guard) = super::interleave::acquire(|| self.0.try_read().ok()) {
             return guard;
         }
         self.0.read().unwrap_or_else(PoisonError::into_inner)
@@ -44,7 +44,7 @@ impl<T> RwLock<T> {
 
     pub fn write(&self) -> RwLockWriteGuard<'_, T> {
         #[cfg(test)]
-        if let Some(guard) = crate::store::races::acquire(|| self.0.try_write().ok()) {
+        if let Some(guard) = super::interleave::acquire(|| self.0.try_write().ok()) {
             return guard;
         }
         self.0.write().unwrap_or_else(PoisonError::into_inner)
@@ -89,10 +89,4 @@ impl Bell {
             .changed
             .wait_while(self.rung.lock(), timeout, |rung| !*rung) = false;
     }
-}
-
-/// An array that costs no RAM until its elements are written.
-pub fn lazy_array<T: zerocopy::FromZeros>(len: usize) -> std::io::Result<Box<[T]>> {
-    use zerocopy::FromZeros;
-    <[T]>::new_box_zeroed_with_elems(len).map_err(|_| std::io::ErrorKind::OutOfMemory.into())
 }

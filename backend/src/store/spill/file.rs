@@ -19,10 +19,10 @@ use rustix::io::Errno;
 
 use crate::store::error::{OpenError, failed_to};
 use crate::store::label::{self, LABEL_SIZE, Label, Magic};
-use crate::store::mapping::{is_read_only, punch_hole};
 use crate::store::options::SpillOptions;
 use crate::store::state_dir::{self, Mode, may_hold_store};
 use crate::store::units::{ByteCount, ZONE_SIZE, ZoneId};
+use crate::sys::files::{is_read_only, punch_hole, read_up_to};
 use crate::sys::safe_paths;
 
 const MAGIC: Magic = *b"pagepress spill\n";
@@ -128,7 +128,7 @@ impl SpillFile {
 
     /// Fills `buffer` from `address`, with zeroes past the end of the file.
     pub fn read(&self, buffer: &mut [u8], address: u64) -> io::Result<()> {
-        let len = label::read_up_to(&self.file, buffer, offset(address))?;
+        let len = read_up_to(&self.file, buffer, offset(address))?;
         buffer[len..].fill(0);
         if !self.direct {
             fadvise(&self.file, 0, None, Advice::DontNeed)?;

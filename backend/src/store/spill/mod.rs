@@ -15,7 +15,7 @@ pub mod spiller;
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::time::{SystemTime, UNIX_EPOCH};
@@ -26,7 +26,9 @@ use self::envelope::{Cipher, Generation};
 use self::file::SpillFile;
 use super::ledger::Ledger;
 use super::units::{ByteCount, ZoneId};
-use crate::sys::sync::{RwLock, lazy_array};
+use crate::sys::files;
+use crate::sys::heap::lazy_array;
+use crate::sys::sync::RwLock;
 
 pub struct Spill {
     pub file: SpillFile,
@@ -121,8 +123,7 @@ impl Spill {
 
     /// RAM behind the index and the bookkeeping for each segment.
     pub fn allocated(&self) -> u64 {
-        self.index.metadata().map_or(0, |meta| meta.blocks() * 512)
-            + 12 * self.ledger.ids().len() as u64
+        files::allocated(&self.index) + 12 * self.ledger.ids().len() as u64
     }
 
     /// Spilling is how a full tmpfs gets room again, so the index keeps a page in hand.

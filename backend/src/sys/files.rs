@@ -1,0 +1,41 @@
+//! Calls on open files that the standard library lacks.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::{FileExt, MetadataExt};
+
+use rustix::fs::{FallocateFlags, OFlags, fallocate, fcntl_getfl};
+
+/// Reads until `buffer` is full or the file ends; returns the length.
+pub fn read_up_to(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+    let mut done = 0;
+    while done < buffer.len() {
+        match file.read_at(&mut buffer[done..], offset + done as u64) {
+            Ok(0) => break,
+            Ok(len) => done += len,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(done)
+}
+
+/// The bytes of RAM or disk behind a sparse file, as the kernel counts them.
+pub fn allocated(file: &File) -> u64 {
+    file.metadata().map_or(0, |meta| meta.blocks() * 512)
+}
+
+pub fn is_read_only(file: &File) -> bool {
+    fcntl_getfl(file).is_ok_and(|flags| !flags.contains(OFlags::RDWR))
+}
+
+/// Gives a range's space back. A file that is open for reading only is left as it is.
+pub fn punch_hole(file: &File, offset: u64, len: u64) -> io::Result<()> {
+    if len == 0 || is_read_only(file) {
+        return Ok(());
+    }
+    let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+    Ok(rustix::io::retry_on_intr(|| {
+        fallocate(file, flags, offset, len)
+    })?)
+}

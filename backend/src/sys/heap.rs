@@ -1,0 +1,27 @@
+//! Keeping the heap from holding RAM that nothing uses.
+
+use std::io;
+
+use zerocopy::FromZeros;
+
+/// An array that costs no RAM until its elements are written.
+pub fn lazy_array<T: FromZeros>(len: usize) -> io::Result<Box<[T]>> {
+    <[T]>::new_box_zeroed_with_elems(len).map_err(|_| io::ErrorKind::OutOfMemory.into())
+}
+
+/// glibc otherwise learns to keep large freed buffers for itself.
+pub fn keep_no_large_buffers() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: this only sets a threshold in the allocator.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 64 << 10);
+    }
+}
+
+pub fn return_freed_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: this only gives back memory that is free.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
