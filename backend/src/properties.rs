@@ -1,42 +1,10 @@
 //! What must hold for any input. The fuzz targets in `fuzz/` search for inputs that
 //! break these, and the tests here try seeded ones.
 
-use tempfile::TempDir;
-
-use crate::codec::{PAGE_SIZE, Page};
+pub use crate::codec::test_pages::noisy_page;
 pub use crate::device::properties::{extensions, requests};
 pub use crate::store::properties::{decoders, recovery};
-use crate::store::{ByteCount, Options, SpillOptions};
-
-/// A place for a store, all in RAM and gone on drop.
-pub struct Sandpit {
-    pub options: Options,
-    pub dir: TempDir,
-}
-
-impl Sandpit {
-    pub fn new(slots: u32) -> Self {
-        let dir =
-            TempDir::with_prefix_in("pagepress-test-", "/dev/shm").expect("a temporary folder");
-        let options = Options {
-            capacity: Some(ByteCount::of_pages(slots.into())),
-            spill: Some(SpillOptions::at(dir.path().join("spill"))),
-            ..Options::new(
-                "test".to_owned(),
-                dir.path().join("state"),
-                ByteCount(16 << 20),
-            )
-        };
-        Self { options, dir }
-    }
-}
-
-/// A page that starts with `noise` random bytes, and so compresses to about that.
-pub fn noisy_page(seed: u64, noise: usize) -> Page {
-    let mut page = [seed as u8; PAGE_SIZE];
-    fastrand::Rng::with_seed(seed).fill(&mut page[..noise]);
-    page
-}
+pub use crate::store::sandpit::Sandpit;
 
 #[cfg(test)]
 mod tests {

@@ -6,7 +6,8 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::{Codec, Coder, Output, PAGE_SIZE, Page};
+use super::coder::{Codec, Coder};
+use super::page::{Output, PAGE_SIZE, Page};
 
 const MAX_STAGES: usize = 4;
 /// A page that shrinks by less than 3% is not worth a decode on each fault.
@@ -170,7 +171,7 @@ fn looks_random(page: &Page) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::properties::noisy_page;
+    use crate::codec::test_pages::noisy_page;
 
     fn chosen(cascade: &str, pages: impl Iterator<Item = Page>) -> Vec<Codec> {
         let (mut chooser, mut coder, mut out) = (

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use zstd::zstd_safe::{CCtx, CDict, DDict, compress_bound, zstd_sys};
 
-use super::{PAGE_SIZE, Page};
+use super::page::{PAGE_SIZE, Page};
 
 /// The most pages that share a record.
 pub const MAX_GROUP: usize = 4;

@@ -16,7 +16,7 @@
 
 use std::hint::select_unpredictable as select;
 
-use super::{Output, PAGE_SIZE, Page};
+use super::page::{Output, PAGE_SIZE, Page};
 
 const WORDS: usize = PAGE_SIZE / 8;
 const QUARTER: usize = WORDS / 4;

@@ -33,6 +33,8 @@ mod record;
 mod recovery;
 mod repack;
 mod room;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod sandpit;
 mod shared;
 mod spill;
 mod state_dir;

@@ -12,13 +12,14 @@ use super::header::Header;
 use super::packer::Packer;
 use super::record::Record;
 use super::repack::Repacker;
+use super::sandpit::Sandpit;
 use super::shared::Shared;
 use super::spill::envelope::{self, Cipher, Generation};
 use super::spill::spiller::Spiller;
 use super::{Scratch, Slot, Store};
 use crate::codec::dense::Dictionary;
+use crate::codec::test_pages::noisy_page;
 use crate::codec::{self, Codec, Coder, Output, PAGE_SIZE, Page};
-use crate::properties::{Sandpit, noisy_page};
 use crate::sys::sched::Priority;
 
 /// Two chunks of the table; every twentieth slot is used.

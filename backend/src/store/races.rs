@@ -9,11 +9,12 @@ use shuttle::scheduler::{PctScheduler, RandomScheduler, Scheduler};
 use shuttle::thread;
 
 use super::properties::{clean_zones, pack_zones};
+use super::sandpit::Sandpit;
 use super::shared::Shared;
 use super::spill::spiller::Spiller;
 use super::{Error, Patch, Scratch, Slot, Store, Tier};
 use crate::codec::Page;
-use crate::properties::{Sandpit, noisy_page};
+use crate::codec::test_pages::noisy_page;
 use crate::sys::interleave;
 
 const SCHEDULES: usize = 400;

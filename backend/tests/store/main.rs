@@ -6,3 +6,5 @@ mod packing;
 mod releases;
 mod sizing;
 mod support;
+#[path = "../../src/codec/test_pages.rs"]
+mod test_pages;

@@ -7,7 +7,8 @@ use std::time::Duration;
 use pagepress::codec::{PAGE_SIZE, Page};
 use pagepress::store::{Recompression, Store, Tier};
 
-use crate::support::{Place, User, any_page, eventually, page};
+use crate::support::{Place, User, any_page, eventually};
+use crate::test_pages::noisy_page;
 
 const SLOTS: u32 = 4096;
 
@@ -141,7 +142,7 @@ fn patches_to_one_page_from_two_threads_both_stay() {
     let store = place.open();
     (0..1500).for_each(|slot| {
         User::new(&store)
-            .write(slot, &page(slot.into(), PAGE_SIZE))
+            .write(slot, &noisy_page(slot.into(), PAGE_SIZE))
             .unwrap()
     });
     std::thread::scope(|scope| {
@@ -153,7 +154,7 @@ fn patches_to_one_page_from_two_threads_both_stay() {
         }
     });
     for slot in 0..1500 {
-        let mut expected = page(slot.into(), PAGE_SIZE);
+        let mut expected = noisy_page(slot.into(), PAGE_SIZE);
         expected[..1024].fill(7);
         assert!(
             User::new(&store).read(slot).unwrap() == expected,

@@ -8,7 +8,8 @@ use std::time::Duration;
 use pagepress::codec::{PAGE_SIZE, Page};
 use pagepress::store::{Error, Recompression, Store, Tier};
 
-use crate::support::{Place, User, eventually, page};
+use crate::support::{Place, User, eventually};
+use crate::test_pages::noisy_page;
 
 const PAGES: u32 = 6000;
 
@@ -95,7 +96,7 @@ fn no_dictionary_is_kept_that_does_not_win_on_unseen_pages() {
     (0..PAGES).for_each(|slot| {
         user.write(
             slot,
-            &page(slot.into(), [1000, PAGE_SIZE][slot as usize % 2]),
+            &noisy_page(slot.into(), [1000, PAGE_SIZE][slot as usize % 2]),
         )
         .unwrap()
     });
@@ -134,7 +135,7 @@ fn groups_that_lose_pages_give_their_space_back() {
     let place = place(64, Duration::ZERO);
     let store = place.open();
     let mut user = User::new(&store);
-    (0..PAGES).for_each(|slot| user.write(slot, &page(slot.into(), 400)).unwrap());
+    (0..PAGES).for_each(|slot| user.write(slot, &noisy_page(slot.into(), 400)).unwrap());
     eventually("all is packed", || {
         store.stats().usage.unpacked_pages() == 0
     });
@@ -147,7 +148,7 @@ fn groups_that_lose_pages_give_their_space_back() {
         assert!(
             user.read(slot).unwrap()
                 == if slot % 4 == 1 {
-                    page(slot.into(), 400)
+                    noisy_page(slot.into(), 400)
                 } else {
                     [0; PAGE_SIZE]
                 }
@@ -179,8 +180,8 @@ fn with_no_spill_a_write_waits_for_packing_before_it_is_refused() {
     let mut user = User::new(&store);
     // As they come in, these are over twice the pool.
     (0..PAGES).for_each(|slot| user.write(slot, &prose(1, slot)).unwrap());
-    let refused =
-        (PAGES..2 * PAGES).find_map(|slot| user.write(slot, &page(slot.into(), PAGE_SIZE)).err());
+    let refused = (PAGES..2 * PAGES)
+        .find_map(|slot| user.write(slot, &noisy_page(slot.into(), PAGE_SIZE)).err());
     assert_eq!(refused, Some(Error::PoolFull));
     verify(&store, 1, 0..PAGES);
 }

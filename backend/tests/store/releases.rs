@@ -7,7 +7,8 @@ use std::path::Path;
 use pagepress::codec::PAGE_SIZE;
 use pagepress::store::{OpenError, Store, Tier, check};
 
-use crate::support::{Place, User, page};
+use crate::support::{Place, User};
+use crate::test_pages::noisy_page;
 
 /// Returns the place, and the bytes that the device must hold.
 fn unpack(version: &str) -> (Place, Vec<u8>) {
@@ -58,7 +59,7 @@ fn a_version_1_store_opens_whole_and_goes_on() {
         for (slot, expected) in (0..).zip(pages.as_chunks_mut::<PAGE_SIZE>().0) {
             assert!(user.read(slot).unwrap() == *expected, "slot {slot}");
             if *expected == [0; PAGE_SIZE] {
-                *expected = page(slot.into(), 3000);
+                *expected = noisy_page(slot.into(), 3000);
                 user.write(slot, expected).unwrap();
             }
         }

@@ -3,7 +3,8 @@
 use pagepress::codec::{PAGE_SIZE, fill};
 use pagepress::store::{Tier, ZONE_SIZE};
 
-use crate::support::{Place, User, eventually, page};
+use crate::support::{Place, User, eventually};
+use crate::test_pages::noisy_page;
 
 #[test]
 fn the_pool_starts_empty_and_follows_what_it_holds() {
@@ -13,14 +14,14 @@ fn the_pool_starts_empty_and_follows_what_it_holds() {
     assert_eq!(store.stats().zones, 0);
     let needed = || store.stats().usage.bytes(Tier::Pool) as usize / ZONE_SIZE;
 
-    (0..16_000).for_each(|slot| user.write(slot, &page(slot.into(), 1000)).unwrap());
+    (0..16_000).for_each(|slot| user.write(slot, &noisy_page(slot.into(), 1000)).unwrap());
     assert!((needed()..=needed() + 3).contains(&store.stats().zones));
 
     // No zone empties by itself: each keeps a quarter of its records.
     (0..4000).for_each(|group| store.free(4 * group + 1..4 * group + 4));
     eventually("the pool shrinks", || store.stats().zones <= needed() + 3);
     for slot in (0..16_000).step_by(4) {
-        assert!(user.read(slot).unwrap() == page(slot.into(), 1000));
+        assert!(user.read(slot).unwrap() == noisy_page(slot.into(), 1000));
     }
 }
 

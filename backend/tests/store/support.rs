@@ -9,6 +9,8 @@ use pagepress::store::{
 };
 use tempfile::TempDir;
 
+use crate::test_pages::noisy_page;
+
 pub struct Place {
     pub options: Options,
     _folders: [TempDir; 2],
@@ -20,7 +22,6 @@ impl Place {
             .map(|dir| TempDir::with_prefix_in("pagepress-test-", dir).unwrap());
         let options = Options {
             capacity: Some(ByteCount::of_pages(slots.into())),
-
             spill: Some(SpillOptions::at(folders[1].path().join("spill"))),
             ..Options::new(
                 "test".into(),
@@ -102,18 +103,11 @@ impl<'a> User<'a> {
     }
 }
 
-/// A page that starts with `noise` random bytes, and so compresses to about that.
-pub fn page(seed: u64, noise: usize) -> Page {
-    let mut page = [seed as u8; PAGE_SIZE];
-    fastrand::Rng::with_seed(seed).fill(&mut page[..noise]);
-    page
-}
-
 /// Same-filled, compressible or incompressible.
 pub fn any_page(rng: &mut fastrand::Rng) -> Page {
     let mut filled = [0; PAGE_SIZE];
     match rng.u8(..10) {
-        0 => page(rng.u64(..), 0),
+        0 => noisy_page(rng.u64(..), 0),
         1 => {
             pagepress::codec::fill(
                 &mut filled,
@@ -121,8 +115,8 @@ pub fn any_page(rng: &mut fastrand::Rng) -> Page {
             );
             filled
         }
-        2 => page(rng.u64(..), PAGE_SIZE),
-        _ => page(rng.u64(..), rng.usize(8..3000)),
+        2 => noisy_page(rng.u64(..), PAGE_SIZE),
+        _ => noisy_page(rng.u64(..), rng.usize(8..3000)),
     }
 }
 

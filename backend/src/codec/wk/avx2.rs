@@ -8,8 +8,8 @@ use std::arch::x86_64::*;
 
 use zerocopy::transmute;
 
-use super::{HASH_FACTOR, LOW_BITS, LOW_MASK, Stream, Streams, WORDS};
-use crate::codec::{Output, Page};
+use super::streams::{HASH_FACTOR, LOW_BITS, LOW_MASK, Stream, Streams, WORDS};
+use crate::codec::page::{Output, Page};
 
 /// For each set of lanes, the order that brings them to the front.
 static GATHER: [[u32; 8]; 256] = {

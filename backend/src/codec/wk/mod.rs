@@ -10,14 +10,10 @@
 
 #[cfg(target_arch = "x86_64")]
 mod avx2;
+mod streams;
 
-use super::{Output, PAGE_SIZE, Page};
-
-const WORDS: usize = PAGE_SIZE / 4;
-const TAG_BYTES: usize = WORDS / 4;
-const LOW_BITS: u32 = 10;
-const LOW_MASK: u32 = (1 << LOW_BITS) - 1;
-const HASH_FACTOR: u32 = 0x9e37_79b1;
+use self::streams::{HASH_FACTOR, LOW_BITS, LOW_MASK, Streams, TAG_BYTES};
+use super::page::{Output, Page};
 
 // Bit 0 of a tag says that the word has an index.
 const ZERO: u8 = 0;
@@ -67,60 +63,6 @@ impl Policy for FourByFour {
             recent[way + 1] = recent[way];
         }
         recent[set] = word;
-    }
-}
-
-/// A run of values, with room for a whole vector past the last.
-struct Stream {
-    values: [u32; WORDS + 8],
-    len: usize,
-}
-
-impl Stream {
-    const EMPTY: Self = Self {
-        values: [0; WORDS + 8],
-        len: 0,
-    };
-
-    fn push(&mut self, value: u32) {
-        self.values[self.len] = value;
-        self.len += 1;
-    }
-
-    /// Writes the values to `out`, `N` of `bits` each in `BYTES` bytes. Returns the length.
-    fn pack<const N: usize, const BYTES: usize>(&mut self, bits: usize, out: &mut [u8]) -> usize {
-        self.values[self.len..][..N].fill(0);
-        let groups = &self.values.as_chunks::<N>().0[..self.len.div_ceil(N)];
-        for (bytes, group) in out.as_chunks_mut::<BYTES>().0.iter_mut().zip(groups) {
-            let packed = (0..N).fold(0, |packed, place| packed | group[place] << (bits * place));
-            bytes.copy_from_slice(&packed.to_le_bytes()[..BYTES]);
-        }
-        groups.len() * BYTES
-    }
-}
-
-/// What the modelling pass finds, before it is packed.
-struct Streams {
-    tags: [u8; TAG_BYTES],
-    missed: Stream,
-    indices: Stream,
-    lows: Stream,
-}
-
-impl Streams {
-    const EMPTY: Self = Self {
-        tags: [0; TAG_BYTES],
-        missed: Stream::EMPTY,
-        indices: Stream::EMPTY,
-        lows: Stream::EMPTY,
-    };
-
-    fn pack(&mut self, out: &mut Output) -> usize {
-        out[..TAG_BYTES].copy_from_slice(&self.tags);
-        let mut len = TAG_BYTES;
-        len += self.missed.pack::<1, 4>(32, &mut out[len..]);
-        len += self.indices.pack::<2, 1>(4, &mut out[len..]);
-        len + self.lows.pack::<3, 4>(LOW_BITS as usize, &mut out[len..])
     }
 }
 
@@ -224,6 +166,7 @@ pub fn decompress<P: Policy>(payload: &[u8], page: &mut Page) -> Option<()> {
 
 #[cfg(test)]
 mod tests {
+    use super::streams::WORDS;
     use super::*;
 
     fn page_of(word: impl FnMut(usize) -> u32) -> Page {
