@@ -4,7 +4,7 @@
 pub use crate::codec::test_pages::noisy_page;
 pub use crate::device::properties::{extensions, requests};
 pub use crate::store::properties::{decoders, recovery};
-pub use crate::store::sandpit::Sandpit;
+pub use crate::store::tests::sandpit::Sandpit;
 
 #[cfg(test)]
 mod tests {

@@ -2,11 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
-use super::access::Scratch;
+use super::access::paths::Scratch;
 use super::error::OpenError;
+use super::format::state_dir::{Mode, StateDir};
 use super::options::{Options, SpillOptions};
 use super::recovery;
-use super::state_dir::{Mode, StateDir};
 use super::units::{MIN_TIER_SIZE, Slot};
 use super::{Error, Usage};
 

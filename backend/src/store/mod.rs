@@ -8,43 +8,23 @@
 //! virtio.
 
 mod access;
-mod bitmap;
-mod cap;
+mod allocator;
 mod check;
-mod decoding;
-mod dictionaries;
-mod entry;
 mod error;
-mod fetchers;
-mod header;
-mod keeper;
-mod label;
-mod ledger;
-mod mapping;
-mod marks;
+mod format;
 mod options;
-mod packer;
+mod pack;
 mod pool;
-#[cfg(any(test, fuzzing))]
-pub mod properties;
-#[cfg(test)]
-mod races;
-mod record;
 mod recovery;
-mod repack;
-mod room;
-#[cfg(any(test, fuzzing))]
-pub(crate) mod sandpit;
+mod sampling;
 mod shared;
 mod spill;
-mod state_dir;
 mod stats;
-mod survey;
 mod table;
-mod trainer;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod tests;
 mod units;
-mod watch;
-mod words;
+mod workers;
 
 use std::io;
 use std::ops::Range;
@@ -53,22 +33,25 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-pub use self::access::{Encoded, Fetched, Patch, Scratch};
+pub use self::access::paths::{Encoded, Fetched, Patch, Scratch};
+use self::access::readers::Fetchers;
 pub use self::check::{Findings, check};
-use self::entry::Entry;
-pub use self::entry::Tier;
 pub use self::error::{Error, OpenError};
-use self::fetchers::Fetchers;
-pub use self::header::{Owner, Tenancy};
-use self::keeper::Keeper;
+use self::format::entry::Entry;
+pub use self::format::entry::Tier;
+pub use self::format::header::{Owner, Tenancy};
+use self::format::state_dir::{Mode, StateDir};
+use self::format::{header, label, record};
 pub use self::options::{Options, Recompression, SpillOptions};
-use self::packer::Packer;
 use self::shared::Shared;
 use self::spill::envelope::Cipher;
-use self::spill::spiller::Spiller;
-use self::state_dir::{Mode, StateDir};
 pub use self::stats::{Activity, Counter, Stats, Usage};
+#[cfg(any(test, fuzzing))]
+pub use self::tests::properties;
 pub use self::units::{ByteCount, MAX_CAPACITY, MAX_TIER_SIZE, MIN_TIER_SIZE, Slot, ZONE_SIZE};
+use self::workers::cleaner::Keeper;
+use self::workers::packer::Packer;
+use self::workers::spiller::Spiller;
 use crate::codec::Page;
 use crate::sizing::{Refaults, Retention};
 use crate::sys::{heap, sched};

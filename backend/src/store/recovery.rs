@@ -4,21 +4,21 @@
 
 use std::sync::atomic::AtomicBool;
 
-use super::dictionaries::Dictionaries;
-use super::entry::{Entry, Tier};
+use super::allocator::Ledger;
 use super::error::{OpenError, failed_to};
-use super::header::{self, Header};
-use super::ledger::Ledger;
+use super::format::entry::{Entry, Tier};
+use super::format::header::{self, Header};
+use super::format::state_dir::{DICTIONARIES, HEADER, Mode, SEGMENTS, StateDir, TABLE, ZONES};
 use super::options::Options;
-use super::pool::Pool;
+use super::pack::dictionaries::Dictionaries;
+use super::pool::zones::Pool;
+use super::sampling::Watch;
 use super::shared::Shared;
-use super::spill::Spill;
 use super::spill::file::{Contents, SpillFile};
-use super::state_dir::{DICTIONARIES, HEADER, Mode, SEGMENTS, StateDir, TABLE, ZONES};
-use super::table::Table;
+use super::spill::segments::Spill;
+use super::table::fill_words::WordUsers;
+use super::table::slots::Table;
 use super::units::MAX_TIER_SIZE;
-use super::watch::Watch;
-use super::words::WordUsers;
 use crate::codec::PAGE_SIZE;
 use crate::sys::sync::Mutex;
 

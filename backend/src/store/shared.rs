@@ -3,19 +3,19 @@
 use std::fs::File;
 use std::sync::atomic::AtomicBool;
 
-use super::dictionaries::Dictionaries;
-use super::entry::Entry;
-use super::header::Header;
+use super::format::entry::Entry;
+use super::format::header::Header;
+use super::format::state_dir::StateDir;
 use super::options::Recompression;
-use super::pool::Pool;
-use super::room::Room;
-use super::spill::Spill;
-use super::state_dir::StateDir;
+use super::pack::dictionaries::Dictionaries;
+use super::pool::waiters::Room;
+use super::pool::zones::Pool;
+use super::sampling::Watch;
+use super::spill::segments::Spill;
 use super::stats::{Activity, Counter};
-use super::table::{Table, WriteGuard};
+use super::table::fill_words::WordUsers;
+use super::table::slots::{Table, WriteGuard};
 use super::units::Slot;
-use super::watch::Watch;
-use super::words::WordUsers;
 use crate::codec::Cascade;
 use crate::sys::sync::{Bell, Mutex};
 

@@ -3,8 +3,8 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::dictionaries::Packing;
-use super::entry::{Entry, Tier};
+use super::format::entry::{Entry, Tier};
+use super::pack::dictionaries::Packing;
 use super::units::ByteCount;
 
 /// A number that only grows.

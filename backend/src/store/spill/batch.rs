@@ -4,13 +4,13 @@ use std::io;
 
 use memmap2::MmapMut;
 
-use super::Spill;
 use super::envelope::{Generation, OVERHEAD};
 use super::file::io_buffer;
-use crate::store::entry::{Entry, Extent};
-use crate::store::repack::Repacker;
+use super::segments::Spill;
+use crate::store::format::entry::{Entry, Extent};
+use crate::store::pack::repacker::Repacker;
+use crate::store::pool::live_records::Survivor;
 use crate::store::shared::Shared;
-use crate::store::survey::Survivor;
 use crate::store::units::{ZONE_SIZE, ZoneId};
 
 /// Working memory that is made on first use, and may be kept for the next batch.

@@ -18,9 +18,9 @@ use rustix::fs::{Advice, FallocateFlags, OFlags, fadvise, fallocate, fcntl_setfl
 use rustix::io::Errno;
 
 use crate::store::error::{OpenError, failed_to};
-use crate::store::label::{self, LABEL_SIZE, Label, Magic};
+use crate::store::format::label::{self, LABEL_SIZE, Label, Magic};
+use crate::store::format::state_dir::{self, Mode, may_hold_store};
 use crate::store::options::SpillOptions;
-use crate::store::state_dir::{self, Mode, may_hold_store};
 use crate::store::units::{ByteCount, ZONE_SIZE, ZoneId};
 use crate::sys::files::{is_read_only, punch_hole, read_up_to};
 use crate::sys::safe_paths;

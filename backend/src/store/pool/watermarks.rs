@@ -1,6 +1,6 @@
 //! The marks at which the pool and the spill are cleaned and spilled.
 
-use super::units::ZONE_SIZE;
+use crate::store::units::ZONE_SIZE;
 
 /// How hard to work for dead space.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]

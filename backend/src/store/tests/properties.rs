@@ -6,20 +6,20 @@ use std::path::PathBuf;
 
 use arbitrary::{Result, Unstructured};
 
-use super::dictionaries::Packing;
-use super::entry::Entry;
-use super::header::Header;
-use super::packer::Packer;
-use super::record::Record;
-use super::repack::Repacker;
 use super::sandpit::Sandpit;
-use super::shared::Shared;
-use super::spill::envelope::{self, Cipher, Generation};
-use super::spill::spiller::Spiller;
-use super::{Scratch, Slot, Store};
 use crate::codec::dense::Dictionary;
 use crate::codec::test_pages::noisy_page;
 use crate::codec::{self, Codec, Coder, Output, PAGE_SIZE, Page};
+use crate::store::format::entry::Entry;
+use crate::store::format::header::Header;
+use crate::store::format::record::Record;
+use crate::store::pack::dictionaries::Packing;
+use crate::store::pack::repacker::Repacker;
+use crate::store::shared::Shared;
+use crate::store::spill::envelope::{self, Cipher, Generation};
+use crate::store::workers::packer::Packer;
+use crate::store::workers::spiller::Spiller;
+use crate::store::{Scratch, Slot, Store};
 use crate::sys::sched::Priority;
 
 /// Two chunks of the table; every twentieth slot is used.
@@ -189,7 +189,7 @@ pub fn recovery(input: &[u8]) {
         let Ok(promised) = original.lay_out(&mut Unstructured::new(input)) else {
             return;
         };
-        let findings = super::check(&original.sandpit.options.state_dir, None);
+        let findings = crate::store::check(&original.sandpit.options.state_dir, None);
         let Ok(opened) = Store::open(&original.sandpit.options) else {
             return;
         };

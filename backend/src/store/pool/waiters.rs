@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::error::Error;
+use crate::store::error::Error;
 use crate::sys::sync::{Bell, Mutex};
 
 /// A spill write or read that takes this long counts as a dead disk. The guest

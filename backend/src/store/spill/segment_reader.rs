@@ -2,15 +2,16 @@
 
 use std::io;
 
-use super::{Spill, envelope};
+use super::envelope;
+use super::segments::Spill;
 use crate::codec::PAGE_SIZE;
-use crate::store::dictionaries::Packing;
-use crate::store::entry::Entry;
-use crate::store::pool::{Appender, Stream};
-use crate::store::record::Record;
-use crate::store::repack::Repacker;
+use crate::store::format::entry::Entry;
+use crate::store::format::record::Record;
+use crate::store::pack::dictionaries::Packing;
+use crate::store::pack::repacker::Repacker;
+use crate::store::pool::live_records::Survivor;
+use crate::store::pool::zones::{Appender, Stream};
 use crate::store::shared::Shared;
-use crate::store::survey::Survivor;
 use crate::store::units::{Birth, ZoneId};
 
 /// Only the spiller thread may use this, since it alone frees segments.

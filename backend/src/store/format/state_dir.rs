@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{OFlags, fstatfs};
 
-use super::error::{OpenError, failed_to};
 use super::header::{self, Header};
 use super::label::{self, Label};
+use crate::store::error::{OpenError, failed_to};
 use crate::sys::safe_paths;
 
 pub const HEADER: &str = "header";

@@ -1,11 +1,11 @@
 //! Finding the live records of a zone, in order to move them.
 
-use super::entry::{Entry, Extent};
-use super::pool::{Claim, ZONE_HEADER};
-use super::record::Record;
-use super::shared::Shared;
-use super::units::Slot;
+use super::zones::{Claim, ZONE_HEADER};
 use crate::codec::dense::MAX_GROUP;
+use crate::store::format::entry::{Entry, Extent};
+use crate::store::format::record::Record;
+use crate::store::shared::Shared;
+use crate::store::units::Slot;
 
 /// A record, and the slots that pointed to it a moment ago.
 #[derive(Clone, Copy)]

@@ -15,14 +15,14 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize}
 
 use zerocopy::{FromZeros, IntoBytes};
 
-use super::cap::Cap;
-use super::dictionaries::Packing;
-use super::entry::Extent;
-use super::ledger::Ledger;
-use super::mapping::Mapping;
-use super::stats::Counter;
-use super::table::SlotLock;
-use super::units::{Birth, ZONE_SIZE, ZoneId};
+use super::limit::Cap;
+use crate::store::allocator::Ledger;
+use crate::store::format::entry::Extent;
+use crate::store::format::mapping::Mapping;
+use crate::store::pack::dictionaries::Packing;
+use crate::store::stats::Counter;
+use crate::store::table::slots::SlotLock;
+use crate::store::units::{Birth, ZONE_SIZE, ZoneId};
 use crate::sys::files::read_up_to;
 use crate::sys::heap::lazy_array;
 use crate::sys::sync::{Bell, Mutex};

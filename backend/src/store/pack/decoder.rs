@@ -3,11 +3,11 @@
 use std::sync::{Arc, Weak};
 
 use super::dictionaries::{Dictionaries, Packing};
-use super::error::Error;
-use super::record::Record;
-use super::units::Slot;
 use crate::codec::dense::{Dictionary, MAX_GROUP};
 use crate::codec::{Codec, Coder, PAGE_SIZE, Page};
+use crate::store::error::Error;
+use crate::store::format::record::Record;
+use crate::store::units::Slot;
 
 /// One thread's means to decode records. It keeps the last group that it decoded,
 /// since a guest often faults on neighbours in turn.

@@ -11,7 +11,7 @@ use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::label::{self, Magic};
-use super::units::{ByteCount, MAX_CAPACITY};
+use crate::store::units::{ByteCount, MAX_CAPACITY};
 
 pub const MAGIC: Magic = *b"pagepress state\n";
 

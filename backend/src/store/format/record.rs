@@ -10,9 +10,9 @@
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::units::{ALIGN, Slot};
 use crate::codec::Codec;
 use crate::codec::dense::MAX_GROUP;
+use crate::store::units::{ALIGN, Slot};
 
 #[derive(FromBytes, Immutable, IntoBytes, KnownLayout)]
 #[repr(C)]

@@ -11,8 +11,8 @@
 //! to one byte; a record's own checksum backs it up. No valid entry is zero, so
 //! wiped table memory cannot pass for empty slots.
 
-use super::dictionaries::Packing;
-use super::units::{ALIGN, Slot, ZONE_SIZE, ZoneId};
+use crate::store::pack::dictionaries::Packing;
+use crate::store::units::{ALIGN, Slot, ZONE_SIZE, ZoneId};
 
 /// The entry of an empty slot. It is more than one damaged byte away from every
 /// other entry: its kind is 0, and its low six bytes are neither a same-filled

@@ -7,15 +7,15 @@
 use std::sync::atomic::Ordering::Acquire;
 use std::time::{Duration, Instant};
 
-use super::dictionaries::Packing;
-use super::entry::{Entry, Extent};
-use super::pool::{Appender, Claim, NoRoom, Stream, ZoneView};
-use super::repack::Repacker;
-use super::shared::Shared;
-use super::survey::Survivor;
-use super::trainer::Trainer;
-use super::units::Birth;
 use crate::codec::dense::group_len;
+use crate::store::format::entry::{Entry, Extent};
+use crate::store::pack::dictionaries::Packing;
+use crate::store::pack::repacker::Repacker;
+use crate::store::pack::trainer::Trainer;
+use crate::store::pool::live_records::Survivor;
+use crate::store::pool::zones::{Appender, Claim, NoRoom, Stream, ZoneView};
+use crate::store::shared::Shared;
+use crate::store::units::Birth;
 use crate::sys::heap;
 use crate::sys::sched::{self, Priority};
 

@@ -7,7 +7,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use super::entry::Entry;
+use crate::store::format::entry::Entry;
 use crate::sys::sync::Mutex;
 
 /// How many entries point to each cell.

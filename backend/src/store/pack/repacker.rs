@@ -1,14 +1,14 @@
 //! Making packed records: from fresh ones, and from groups that have lost pages.
 
-use super::decoding::Decoder;
+use super::decoder::Decoder;
 use super::dictionaries::Packing;
-use super::entry::Entry;
-use super::record;
-use super::shared::Shared;
-use super::survey::Survivor;
-use super::units::Slot;
 use crate::codec::dense::Press;
 use crate::codec::{Codec, PAGE_SIZE, Page};
+use crate::store::format::entry::Entry;
+use crate::store::format::record;
+use crate::store::pool::live_records::Survivor;
+use crate::store::shared::Shared;
+use crate::store::units::Slot;
 
 /// A mover's working memory. It is large once used, so movers drop it when they rest.
 #[derive(Default)]

@@ -9,9 +9,9 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use super::error::Error;
-use super::stats::Usage;
 use crate::codec::dense::{DICTIONARY_SIZE, Dictionary};
+use crate::store::error::Error;
+use crate::store::stats::Usage;
 use crate::sys::files::{self, punch_hole, read_up_to};
 use crate::sys::sync::RwLock;
 

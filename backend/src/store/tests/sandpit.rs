@@ -2,8 +2,8 @@
 
 use tempfile::TempDir;
 
-use super::options::{Options, SpillOptions};
-use super::units::ByteCount;
+use crate::store::options::{Options, SpillOptions};
+use crate::store::units::ByteCount;
 
 /// A place for a store, all in RAM and gone on drop.
 pub struct Sandpit {

@@ -3,20 +3,20 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Acquire;
 
-use super::decoding::Decoder;
-use super::dictionaries::Packing;
-use super::entry::{Entry, Extent, MAX_EXTENT, Tier};
-use super::error::Error;
-use super::pool::{Appended, Appender, Stream};
-use super::record;
-use super::shared::Shared;
-use super::spill::envelope::Generation;
-use super::spill::file::{BLOCK, io_buffer};
-use super::table::{SlotLock, WriteGuard};
-use super::units::{Birth, Slot};
-use super::words;
 use crate::codec::{self, Cascade, Chooser, Codec, Coder, Output, PAGE_SIZE, Page};
 use crate::sizing::Stack;
+use crate::store::error::Error;
+use crate::store::format::entry::{Entry, Extent, MAX_EXTENT, Tier};
+use crate::store::format::record;
+use crate::store::pack::decoder::Decoder;
+use crate::store::pack::dictionaries::Packing;
+use crate::store::pool::zones::{Appended, Appender, Stream};
+use crate::store::shared::Shared;
+use crate::store::spill::envelope::Generation;
+use crate::store::spill::file::{BLOCK, io_buffer};
+use crate::store::table::fill_words;
+use crate::store::table::slots::{SlotLock, WriteGuard};
+use crate::store::units::{Birth, Slot};
 
 /// One thread's working memory.
 #[derive(Default)]
@@ -29,7 +29,7 @@ pub struct Scratch {
 
 /// A page's record, not yet in the pool.
 pub struct Encoded {
-    pub(super) slot: Slot,
+    pub(in crate::store) slot: Slot,
     stream: Stream,
     len: usize,
     bytes: [u8; record::payload_offset(1) + size_of::<Output>()],
@@ -125,7 +125,7 @@ impl Shared {
             Entry::Empty => (0, Tier::Empty),
             Entry::Filled(half) => (u64::from(half) << 32 | u64::from(half), Tier::Filled),
             Entry::Word { cell, checksum } => (
-                words::read(self.table.fill_words(), cell, checksum).ok_or(Error::Damaged)?,
+                fill_words::read(self.table.fill_words(), cell, checksum).ok_or(Error::Damaged)?,
                 Tier::Filled,
             ),
         };

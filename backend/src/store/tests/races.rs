@@ -10,11 +10,11 @@ use shuttle::thread;
 
 use super::properties::{clean_zones, pack_zones};
 use super::sandpit::Sandpit;
-use super::shared::Shared;
-use super::spill::spiller::Spiller;
-use super::{Error, Patch, Scratch, Slot, Store, Tier};
 use crate::codec::Page;
 use crate::codec::test_pages::noisy_page;
+use crate::store::shared::Shared;
+use crate::store::workers::spiller::Spiller;
+use crate::store::{Error, Patch, Scratch, Slot, Store, Tier};
 use crate::sys::interleave;
 
 const SCHEDULES: usize = 400;

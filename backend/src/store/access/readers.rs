@@ -7,10 +7,10 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::access::{Fetched, Scratch};
-use super::error::Error;
-use super::shared::Shared;
-use super::units::Slot;
+use super::paths::{Fetched, Scratch};
+use crate::store::error::Error;
+use crate::store::shared::Shared;
+use crate::store::units::Slot;
 use crate::sys::sync::{Condvar, Mutex};
 
 /// The depth at which one VM reads its spill.

@@ -8,16 +8,16 @@ use std::io;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::time::{Duration, Instant};
 
-use super::Spill;
-use super::batch::{Batch, Tools};
-use super::file::io_buffer;
-use super::segment::Segment;
-use crate::store::entry::Tier;
+use crate::store::allocator::{runs, shortlist};
 use crate::store::error::Error;
-use crate::store::ledger::{runs, shortlist};
-use crate::store::marks::spill_mark;
-use crate::store::pool::{Stream, ZoneView};
+use crate::store::format::entry::Tier;
+use crate::store::pool::watermarks::spill_mark;
+use crate::store::pool::zones::{Stream, ZoneView};
 use crate::store::shared::Shared;
+use crate::store::spill::batch::{Batch, Tools};
+use crate::store::spill::file::io_buffer;
+use crate::store::spill::segment_reader::Segment;
+use crate::store::spill::segments::Spill;
 use crate::store::units::{Birth, ZONE_SIZE, ZoneId};
 
 const TICK: Duration = Duration::from_secs(1);

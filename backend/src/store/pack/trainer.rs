@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::dictionaries::Packing;
-use super::pool::ZoneView;
-use super::repack::Repacker;
-use super::shared::Shared;
+use super::repacker::Repacker;
 use crate::codec::Page;
 use crate::codec::dense::{DICTIONARY_SIZE, Dictionary, Press, SAMPLE_PAGES};
+use crate::store::pool::zones::ZoneView;
+use crate::store::shared::Shared;
 
 /// Pages packed between reviews. It doubles while no new dictionary wins.
 const INTERVAL: std::ops::RangeInclusive<u64> = 8192..=262_144;

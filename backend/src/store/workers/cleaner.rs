@@ -4,15 +4,15 @@
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::{Duration, Instant};
 
-use super::entry::{Entry, Tier};
-use super::error::Error;
-use super::ledger::shortlist;
-use super::marks::{Urge, spill_mark};
-use super::pool::{Appender, Claim, NoRoom, Stream};
-use super::repack::Repacker;
-use super::room::Ticket;
-use super::shared::Shared;
-use super::units::ZoneId;
+use crate::store::allocator::shortlist;
+use crate::store::error::Error;
+use crate::store::format::entry::{Entry, Tier};
+use crate::store::pack::repacker::Repacker;
+use crate::store::pool::waiters::Ticket;
+use crate::store::pool::watermarks::{Urge, spill_mark};
+use crate::store::pool::zones::{Appender, Claim, NoRoom, Stream};
+use crate::store::shared::Shared;
+use crate::store::units::ZoneId;
 
 /// How often it looks when nothing rings. Frees do not ring.
 const TICK: Duration = Duration::from_millis(500);

@@ -1,0 +1,4 @@
+//! The ways of a guest's reads and writes through the store.
+
+pub mod paths;
+pub mod readers;

@@ -1,0 +1,6 @@
+//! Recompression: dictionaries, and making and decoding the records that use them.
+
+pub mod decoder;
+pub mod dictionaries;
+pub mod repacker;
+pub mod trainer;

@@ -1,0 +1,7 @@
+//! The pool: zones of RAM, their limit, and the writes that wait for room in them.
+
+pub mod limit;
+pub mod live_records;
+pub mod waiters;
+pub mod watermarks;
+pub mod zones;

@@ -1,0 +1,5 @@
+//! The slot table, which says where each page is.
+
+pub mod bitmap;
+pub mod fill_words;
+pub mod slots;

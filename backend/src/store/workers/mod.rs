@@ -1,0 +1,5 @@
+//! The background work on a store.
+
+pub mod cleaner;
+pub mod packer;
+pub mod spiller;
