@@ -4,34 +4,22 @@
 //! `worker` is the thread that drives them, `session` one connection, and `server`
 //! the socket.
 
-mod assistant;
-mod chain;
-mod config_space;
-mod lane;
-mod mailbox;
-mod peer;
-mod polling;
+mod error;
 #[cfg(any(test, fuzzing))]
 pub mod properties;
-mod refusal;
+mod queue;
 mod request;
-mod ring;
-mod server;
-mod session;
 mod stats;
-mod task;
-mod tenant;
-mod workbench;
-mod worker;
+mod vhost;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-pub use self::refusal::Refusal;
-pub use self::server::Server;
+pub use self::error::Refusal;
 pub use self::stats::{Histogram, Pressure, Traffic};
+pub use self::vhost::server::Server;
 use crate::store::Store;
 pub use crate::sys::listener::{Socket, SocketError};
 use crate::sys::sync::Mutex;

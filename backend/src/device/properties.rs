@@ -11,10 +11,10 @@ use virtio_queue::QueueT;
 use virtio_queue::desc::split::Descriptor;
 use vm_memory::{ByteValued, Bytes, GuestAddress, GuestAddressSpace, GuestMemoryMmap};
 
-use super::lane::Lane;
-use super::mailbox::Mailbox;
-use super::ring::{Memory, Ring};
-use super::workbench::Workbench;
+use super::queue::handler::Lane;
+use super::queue::ring::{Memory, Ring};
+use super::request::context::Workbench;
+use super::request::store_events::Mailbox;
 use super::{Device, Options, Refusal};
 use crate::codec::PAGE_SIZE;
 use crate::properties::{Sandpit, noisy_page};

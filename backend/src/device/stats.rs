@@ -6,7 +6,7 @@ use std::time::Instant;
 use pagepress_protocol::MAX_QUEUES;
 use pagepress_protocol::extension::Report;
 
-use super::refusal::Refusal;
+use super::error::Refusal;
 use crate::store::{Counter, Tier};
 
 /// Nanoseconds: from a same-filled page to a disk that seeks.

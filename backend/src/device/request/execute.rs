@@ -11,14 +11,14 @@ use virtio_queue::desc::split::Descriptor;
 use vm_memory::{GuestAddress, GuestMemoryMmap};
 use zerocopy::IntoBytes;
 
-use super::assistant::Key;
 use super::chain::Chain;
-use super::mailbox::{Mail, TaskId};
-use super::refusal::Refusal;
-use super::request::{self, HEADER_LEN, Operation};
-use super::stats::Pressure;
-use super::workbench::Workbench;
+use super::compressor::Key;
+use super::context::Workbench;
+use super::parse::{self, HEADER_LEN, Operation};
+use super::store_events::{Mail, TaskId};
 use crate::codec::{PAGE_SIZE, Page};
+use crate::device::error::Refusal;
+use crate::device::stats::Pressure;
 use crate::store::{Error, Fetched, Patch, Slot};
 
 const PAGE: u64 = PAGE_SIZE as u64;
@@ -87,7 +87,7 @@ impl Task {
         bench: &Workbench,
     ) -> Result<(), Refusal> {
         self.chain.load(memory, descriptors)?;
-        self.operation = request::parse(
+        self.operation = parse::parse(
             memory,
             &self.chain,
             bench.store.capacity(),

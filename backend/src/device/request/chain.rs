@@ -6,7 +6,7 @@ use pagepress_protocol::{MAX_CHAIN, MAX_QUEUE_SIZE};
 use virtio_queue::desc::split::Descriptor;
 use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
 
-use super::refusal::Refusal;
+use crate::device::error::Refusal;
 
 /// How far a chain is followed to find a place for its error status.
 const MAX_WALK: usize = 2 * MAX_QUEUE_SIZE;

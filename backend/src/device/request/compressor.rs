@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
 
-use super::mailbox::TaskId;
+use super::store_events::TaskId;
 use crate::codec::{PAGE_SIZE, fill_word};
 use crate::store::{Encoded, Scratch, Slot, Store};
 

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use super::Device;
-use super::assistant::Assistant;
-use super::mailbox::{Mail, Mailbox};
-use super::refusal::Refusal;
-use super::stats::{Pressure, Traffic};
+use super::compressor::Assistant;
+use super::store_events::{Mail, Mailbox};
 use crate::codec::{PAGE_SIZE, Page};
+use crate::device::Device;
+use crate::device::error::Refusal;
+use crate::device::stats::{Pressure, Traffic};
 use crate::store::{Scratch, Slot, Store};
 use crate::sys::sync::Mutex;
 

@@ -19,13 +19,14 @@ use vmm_sys_util::event::{
     EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier,
 };
 
-use super::lane::Lane;
-use super::mailbox::Mailbox;
-use super::ring::{Memory, Ring};
-use super::tenant::Admission;
-use super::workbench::Workbench;
-use super::worker::Worker;
-use super::{Device, config_space};
+use super::config_space;
+use super::ownership::Admission;
+use crate::device::Device;
+use crate::device::queue::handler::Lane;
+use crate::device::queue::ring::{Memory, Ring};
+use crate::device::queue::worker::Worker;
+use crate::device::request::context::Workbench;
+use crate::device::request::store_events::Mailbox;
 use crate::sys::sync::{Mutex, MutexGuard};
 
 /// The event number of a worker's mailbox; the lower ones are the crate's.

@@ -14,7 +14,7 @@ use vm_memory::{
     GuestMemoryMmap,
 };
 
-use super::refusal::Refusal;
+use crate::device::error::Refusal;
 
 pub type Memory = GuestMemoryAtomic<GuestMemoryMmap>;
 /// Guest memory as it was mapped at one moment.

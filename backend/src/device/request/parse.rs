@@ -15,7 +15,7 @@ use vm_memory::GuestMemoryMmap;
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::chain::Chain;
-use super::refusal::Refusal;
+use crate::device::error::Refusal;
 use crate::store::ByteCount;
 
 pub const HEADER_LEN: u64 = size_of::<RequestHeader>() as u64;

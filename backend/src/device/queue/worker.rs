@@ -3,8 +3,8 @@
 use std::time::{Duration, Instant};
 
 use super::polling::PollWindow;
-use super::session::Session;
-use super::workbench::Workbench;
+use crate::device::request::context::Workbench;
+use crate::device::vhost::session::Session;
 
 /// A busy worker goes back to its event loop this often, to hear of new rings and
 /// of the end.

@@ -10,18 +10,18 @@ use std::sync::Arc;
 use vhost_user_backend::VringT;
 use vm_memory::GuestMemoryMmap;
 
-use super::mailbox::{Mail, TaskId};
-use super::refusal::Refusal;
 use super::ring::Ring;
-use super::task::{Step, Task};
-use super::workbench::Workbench;
+use crate::device::error::Refusal;
+use crate::device::request::context::Workbench;
+use crate::device::request::execute::{Step, Task};
+use crate::device::request::store_events::{Mail, TaskId};
 
 /// Requests taken from one ring and not completed. The rest wait in the guest's memory.
 const MAX_TASKS: usize = 64;
 /// Pages in one turn. The guest hears of a turn's completions at its end, and can
 /// refill the ring during the next.
 const TURN: usize = 16;
-const _: () = assert!(TURN == super::assistant::PLACES);
+const _: () = assert!(TURN == crate::device::request::compressor::PLACES);
 
 pub struct Lane {
     queue: usize,

@@ -3,8 +3,8 @@
 use std::io;
 use std::os::fd::OwnedFd;
 
-use super::Device;
 use super::peer::{Liveness, UNSEEN, liveness};
+use crate::device::Device;
 use crate::store::{Owner, Tenancy};
 
 /// Wipes the pages if their owner has exited. Otherwise returns a descriptor that

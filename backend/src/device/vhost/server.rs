@@ -11,9 +11,10 @@ use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 use vhost::vhost_user::{Error as VhostError, Listener};
 use vhost_user_backend::{Error as DaemonError, ShutdownHandle};
 
+use super::ownership::{Admission, watch_owner};
+use super::peer;
 use super::session::Session;
-use super::tenant::{Admission, watch_owner};
-use super::{Device, peer};
+use crate::device::Device;
 use crate::store::Tenancy;
 use crate::sys::listener::Socket;
 use crate::sys::sync::Mutex;

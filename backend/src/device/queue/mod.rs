@@ -1,0 +1,6 @@
+//! The virtqueues, and the threads that serve them.
+
+pub mod handler;
+mod polling;
+pub mod ring;
+pub mod worker;

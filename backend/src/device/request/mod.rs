@@ -1,0 +1,8 @@
+//! One request: copied out of guest memory, checked, and carried out against the store.
+
+mod chain;
+pub mod compressor;
+pub mod context;
+pub mod execute;
+mod parse;
+pub mod store_events;

@@ -1,0 +1,7 @@
+//! The vhost-user side: the socket, each connection, and whose pages the store holds.
+
+mod config_space;
+mod ownership;
+mod peer;
+pub mod server;
+pub mod session;
