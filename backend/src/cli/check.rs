@@ -2,8 +2,8 @@
 
 use std::io::Write;
 
-use super::Failure;
 use super::args::CheckArgs;
+use crate::control::Failure;
 use crate::store::{self, Tier};
 
 /// How many bad slots are named in the text; the JSON has them all.

@@ -3,21 +3,15 @@
 mod args;
 mod attach;
 mod check;
-mod config;
-mod daemons;
+mod discover;
 mod doctor;
 mod estimate;
-mod logging;
-mod notify;
-mod places;
+mod output;
 mod qemu;
 mod serve;
+mod set;
 mod setup;
 mod status;
-mod subject;
-mod tune;
-mod values;
-mod words;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -26,6 +20,7 @@ use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser};
 
 use self::args::{Cli, Command};
+use self::output::{format, logging};
 use crate::control::Failure;
 use crate::sys::sandbox;
 
@@ -59,7 +54,7 @@ pub fn main() -> ExitCode {
             } else {
                 ""
             };
-            eprintln!("{priority}pagepress: {}", words::plain(&error.to_string()));
+            eprintln!("{priority}pagepress: {}", format::plain(&error.to_string()));
             ExitCode::FAILURE
         }
     }
@@ -76,8 +71,8 @@ fn run(command: Command) -> Result<(), Failure> {
     match command {
         Command::Serve(args) => serve::run(*args),
         Command::Status(args) => status::run(&args),
-        Command::Set(args) => tune::set(&args),
-        Command::Reload(args) => tune::reload(&args),
+        Command::Set(args) => set::set(&args),
+        Command::Reload(args) => set::reload(&args),
         Command::Attach(args) => attach::run(&args),
         Command::Doctor(args) => doctor::run(&args),
         Command::Completions { shell } => {

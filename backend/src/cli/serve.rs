@@ -9,11 +9,10 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::args::{DaemonArgs, ServeArgs};
-use super::notify::Notifier;
-use super::setup::Setup;
-use super::{Failure, places};
+use super::output::notify::Notifier;
+use super::setup::{Setup, paths};
 use crate::control::status::Description;
-use crate::control::{Governor, Host, HostMemory, Settings, VmSettings, socket};
+use crate::control::{Failure, Governor, Host, HostMemory, Settings, VmSettings, socket};
 use crate::device::Socket;
 use crate::metrics;
 use crate::sys::sandbox::{self, Needs};
@@ -65,7 +64,7 @@ pub fn run(args: ServeArgs) -> Result<(), Failure> {
     };
     needs
         .socket_dirs
-        .extend(control.iter().map(|socket| places::folder_of(&socket.path)));
+        .extend(control.iter().map(|socket| paths::folder_of(&socket.path)));
     let notifier = Notifier::connect();
     let governor = Governor::new(Arc::clone(&host), HostMemory::open());
 

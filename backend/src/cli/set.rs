@@ -1,12 +1,13 @@
 //! `pagepress set` and `pagepress reload`.
 
 use super::args::{ControlArgs, SetArgs};
-use super::{Failure, daemons};
+use super::discover::daemons;
+use crate::control::Failure;
 use crate::control::socket::{Change, Request};
 
 pub fn set(args: &SetArgs) -> Result<(), Failure> {
     let running = daemons::running(&args.control)?;
-    let bytes = |limit: super::values::Limit| limit.0.map(|size| size.0);
+    let bytes = |limit: super::args::values::Limit| limit.0.map(|size| size.0);
     if let Some(budget) = args.host_budget {
         let [daemon] = &running[..] else {
             return Err("several daemons are running; choose one with --control".into());

@@ -4,11 +4,11 @@ use std::fmt::Write as _;
 use std::io::{IsTerminal, Write as _};
 use std::time::Duration;
 
-use super::Failure;
 use super::args::StatusArgs;
-use super::daemons::{self, Daemon};
-use super::words::{plain, size, time};
+use super::discover::daemons::{self, Daemon};
+use super::output::format::{plain, size, time};
 use crate::codec::PAGE_SIZE;
+use crate::control::Failure;
 use crate::control::status::{Faults, Status, VmStatus};
 
 /// More VMs than this get a row each.

@@ -1,6 +1,7 @@
 //! The commands and their flags.
 
 mod serve;
+pub mod values;
 
 use std::path::PathBuf;
 
@@ -8,7 +9,6 @@ use clap::{ArgGroup, Args, Parser, Subcommand};
 
 pub use self::serve::{DaemonArgs, ServeArgs, VmArgs};
 use super::qemu::Version;
-use super::values;
 use crate::store::ByteCount;
 
 /// Compressed memory for virtual machines, kept on the host

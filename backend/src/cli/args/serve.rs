@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::{ArgGroup, Args, FromArgMatches};
 
-use crate::cli::values;
+use super::values;
 use crate::codec::Cascade;
 use crate::control::Reserve;
 use crate::store::ByteCount;

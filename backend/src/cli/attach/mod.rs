@@ -6,10 +6,11 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use super::args::AttachArgs;
+use super::discover::daemons;
+use super::discover::selection::Subjects;
+use super::output::format::quoted;
 use super::qemu::Version;
-use super::subject::Subjects;
-use super::words::quoted;
-use super::{Failure, daemons};
+use crate::control::Failure;
 use crate::control::status::Description;
 
 /// Late PCI slots. In the first free ones, ours would be the disk that the firmware boots

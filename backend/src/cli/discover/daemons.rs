@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
-use super::Failure;
-use super::args::ControlArgs;
-use super::words::plain;
+use crate::cli::args::ControlArgs;
+use crate::cli::output::format::plain;
+use crate::control::Failure;
 use crate::control::socket::{self, Request, SUFFIX};
 use crate::control::status::Status;
 

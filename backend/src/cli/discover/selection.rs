@@ -2,9 +2,10 @@
 
 use std::path::Path;
 
-use super::args::{ServeArgs, SubjectArgs};
-use super::setup::Setup;
-use super::{Failure, daemons};
+use super::daemons;
+use crate::cli::args::{ServeArgs, SubjectArgs};
+use crate::cli::setup::Setup;
+use crate::control::Failure;
 use crate::control::status::{Description, VmStatus};
 
 #[derive(Default)]

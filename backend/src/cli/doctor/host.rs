@@ -8,8 +8,8 @@ use std::path::Path;
 use rustix::fs::{Access, access, statfs};
 
 use super::Findings;
-use crate::cli::subject::Subjects;
-use crate::cli::words::size;
+use crate::cli::discover::selection::Subjects;
+use crate::cli::output::format::size;
 use crate::control::status::{Description, VmStatus};
 use crate::sys::safe_paths;
 

@@ -9,10 +9,10 @@ use std::path::Path;
 
 use serde::Serialize;
 
-use super::Failure;
 use super::args::DoctorArgs;
-use super::subject::Subjects;
-use super::words::plain;
+use super::discover::selection::Subjects;
+use super::output::format::plain;
+use crate::control::Failure;
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]

@@ -7,9 +7,9 @@ use std::io::{IsTerminal, Write};
 
 use self::measure::{Cost, Method};
 use self::source::Source;
-use super::Failure;
 use super::args::EstimateArgs;
 use crate::codec::{Cascade, Codec, PAGE_SIZE, Page, fill_word};
+use crate::control::Failure;
 
 const MIB: f64 = (1 << 20) as f64;
 

@@ -7,8 +7,8 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use crate::cli::Failure;
 use crate::codec::{PAGE_SIZE, Page};
+use crate::control::Failure;
 
 const PAGE: u64 = PAGE_SIZE as u64;
 /// Neighbours that are sampled together, as they would be swapped out.

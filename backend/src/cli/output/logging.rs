@@ -31,7 +31,7 @@ pub fn init() {
         .format(move |out, record| {
             // A name with a line feed in it must not pass for a second message.
             let message = record.args().to_string();
-            let message = super::words::plain(&message);
+            let message = super::format::plain(&message);
             match journal {
                 // The journal takes syslog's priority from this prefix, and keeps the time itself.
                 true => writeln!(

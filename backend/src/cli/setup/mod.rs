@@ -1,11 +1,15 @@
 //! Turning flags, or a config file, into checked settings.
 
+mod config;
+pub mod paths;
+
 use std::path::{Path, PathBuf};
 
+use self::config::Folders;
 use super::args::{DaemonArgs, ServeArgs, VmArgs};
-use super::config::{self, Folders};
-use super::{Failure, places};
-use crate::control::{HostLimits, Monitor, Reserve, Settings, VmLimits, VmSettings, socket};
+use crate::control::{
+    Failure, HostLimits, Monitor, Reserve, Settings, VmLimits, VmSettings, socket,
+};
 use crate::device;
 use crate::store::{self, MAX_TIER_SIZE, Recompression, SpillOptions};
 use crate::sys::safe_paths;
@@ -68,8 +72,8 @@ impl Setup {
                 .as_ref()
                 .and_then(|folders| folders.socket_dir.as_ref()),
         ) {
-            (Some(config), Some(dir)) => dir.join(places::file_name(&places::vm_name(config))),
-            (Some(config), None) => self.state_root().join(places::unique_name(config)),
+            (Some(config), Some(dir)) => dir.join(paths::file_name(&paths::vm_name(config))),
+            (Some(config), None) => self.state_root().join(paths::unique_name(config)),
             (None, _) => self.settings.vms[0].socket.clone(),
         }
         .into_os_string();
@@ -82,12 +86,12 @@ impl Setup {
             .folders
             .as_ref()
             .and_then(|folders| folders.state_dir.clone());
-        named.unwrap_or_else(places::state_root)
+        named.unwrap_or_else(paths::state_root)
     }
 
     /// Makes the default folder for spills if it is needed, and those that a config file names.
     pub fn make_folders(&self) -> Result<(), Failure> {
-        if let Ok(dir) = places::spill_root() {
+        if let Ok(dir) = paths::spill_root() {
             let is_used = self
                 .settings
                 .vms
@@ -132,7 +136,7 @@ impl Setup {
         let mut socket_dirs: Vec<PathBuf> = vms
             .iter()
             .flat_map(sockets)
-            .map(|path| places::folder_of(path))
+            .map(|path| paths::folder_of(path))
             .collect();
         let reloads = config.zip(self.folders.as_ref()).map(|(config, folders)| {
             socket_dirs.extend(folders.socket_dir.clone());
@@ -141,14 +145,14 @@ impl Setup {
                 folders
                     .spill_dir
                     .clone()
-                    .or_else(|| places::spill_root().ok()),
+                    .or_else(|| paths::spill_root().ok()),
             );
             writable.extend(vms.iter().flat_map(files).cloned());
             // Editors replace a file, and a rule would stay with the old one.
             let real = config.canonicalize().unwrap_or_default();
             let readable = [
-                places::folder_of(config),
-                places::folder_of(&real),
+                paths::folder_of(config),
+                paths::folder_of(&real),
                 "/etc/group".into(),
                 "/etc/nsswitch.conf".into(),
             ];
@@ -192,7 +196,7 @@ fn vm_settings(args: &VmArgs, folders: &Folders, cores: usize) -> Result<VmSetti
     let within = |dir: &Option<PathBuf>, suffix: &str| {
         Some(
             dir.as_ref()?
-                .join(places::file_name(args.name.as_ref()?) + suffix),
+                .join(paths::file_name(args.name.as_ref()?) + suffix),
         )
     };
     let socket = args
@@ -210,7 +214,7 @@ fn vm_settings(args: &VmArgs, folders: &Folders, cores: usize) -> Result<VmSetti
                 .or_else(|| within(&folders.spill_dir, ".spill"))
             {
                 Some(path) => absolute(path),
-                None => places::spill_root()?.join(places::unique_name(&socket) + ".spill"),
+                None => paths::spill_root()?.join(paths::unique_name(&socket) + ".spill"),
             },
             max: args.spill_max.unwrap_or(MAX_TIER_SIZE),
             overwrite: args.spill_overwrite,
@@ -218,16 +222,13 @@ fn vm_settings(args: &VmArgs, folders: &Folders, cores: usize) -> Result<VmSetti
     };
     Ok(VmSettings {
         store: store::Options {
-            name: args
-                .name
-                .clone()
-                .unwrap_or_else(|| places::vm_name(&socket)),
+            name: args.name.clone().unwrap_or_else(|| paths::vm_name(&socket)),
             state_dir: (args
                 .state_dir
                 .clone()
                 .map(absolute)
                 .or_else(|| within(&folders.state_dir, "")))
-            .unwrap_or_else(|| places::state_root().join(places::unique_name(&socket))),
+            .unwrap_or_else(|| paths::state_root().join(paths::unique_name(&socket))),
             capacity: args.size,
             pool_max: args.pool_max,
             codec: args.codec,

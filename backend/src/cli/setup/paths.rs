@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
-use super::Failure;
+use crate::control::Failure;
 
 /// With a folder such as `/run/pagepress`, a socket's path then stays under 108 bytes.
 const MAX_FILE_NAME: usize = 48;

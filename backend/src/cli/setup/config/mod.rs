@@ -10,8 +10,9 @@ use clap::Args;
 use toml::de::{DeTable, DeValue};
 
 use self::table::{Entry, Source};
-use super::args::{DaemonArgs, VmArgs};
-use super::{Failure, places, values};
+use super::paths;
+use crate::cli::args::{DaemonArgs, VmArgs, values};
+use crate::control::Failure;
 use crate::store::ByteCount;
 
 /// Where the files of VMs go that do not name their own.
@@ -54,7 +55,7 @@ pub fn read(path: &Path) -> Result<File, Failure> {
     if read.map_err(|error| format!("cannot read {}: {error}", path.display()))? as u64 > MAX_LEN {
         return Err(format!("{} is too large to be a config file", path.display()).into());
     }
-    let folder = places::folder_of(path);
+    let folder = paths::folder_of(path);
     let file = decode::text(&bytes).and_then(|text| {
         parse(&Source {
             text: &text,
