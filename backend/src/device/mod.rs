@@ -1,8 +1,8 @@
 //! The vhost-user-blk device in front of a store.
 //!
-//! A request passes `ring` → `chain` → `request` → `task`, and `lane` completes it.
-//! `worker` is the thread that drives them, `session` one connection, and `server`
-//! the socket.
+//! `vhost` serves the socket, and gives a connection's rings to the threads of `queue`.
+//! Those take each request from its ring, have `request` check it and carry it out, and
+//! complete it. Imports point the same way.
 
 mod error;
 #[cfg(any(test, fuzzing))]

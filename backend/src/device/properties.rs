@@ -11,10 +11,10 @@ use virtio_queue::QueueT;
 use virtio_queue::desc::split::Descriptor;
 use vm_memory::{ByteValued, Bytes, GuestAddress, GuestAddressSpace, GuestMemoryMmap};
 
-use super::queue::handler::Lane;
+use super::queue::handler::QueueHandler;
 use super::queue::ring::{Memory, Ring};
-use super::request::context::Workbench;
-use super::request::store_events::Mailbox;
+use super::request::context::Context;
+use super::request::store_events::StoreEvents;
 use super::{Device, Options, Refusal};
 use crate::codec::PAGE_SIZE;
 use crate::properties::{Sandpit, noisy_page};
@@ -30,26 +30,26 @@ const REGION: u64 = 0x4000;
 const NEXT: u16 = VRING_DESC_F_NEXT as u16;
 const WRITE: u16 = VRING_DESC_F_WRITE as u16;
 
-/// A guest's memory and a device, the same each time that it is lent.
-struct Rig {
+/// A guest's memory and a device, the same each time that it is used.
+struct Fixture {
     memory: Memory,
     device: Device,
     _sandpit: Sandpit,
 }
 
-fn with_rig(work: impl FnOnce(&Rig) -> Result<()>) {
-    thread_local!(static RIG: Rig = Rig::new());
-    RIG.with(|rig| {
-        rig.put(0, &[0; 2 * REGION as usize]);
+fn with_fixture(work: impl FnOnce(&Fixture) -> Result<()>) {
+    thread_local!(static FIXTURE: Fixture = Fixture::new());
+    FIXTURE.with(|fixture| {
+        fixture.put(0, &[0; 2 * REGION as usize]);
         for slot in 0..SLOTS {
-            rig.fill_slot(slot);
+            fixture.fill_slot(slot);
         }
         // An input that is too short to say anything has nothing to check.
-        let _ = work(rig);
+        let _ = work(fixture);
     });
 }
 
-impl Rig {
+impl Fixture {
     fn new() -> Self {
         let sandpit = Sandpit::new(SLOTS);
         let mut store = Store::open(&sandpit.options).expect("a new store opens");
@@ -105,30 +105,30 @@ impl Rig {
         ring.set_queue_ready(true);
         ring.set_enabled(true);
         assert!(ring.take_start());
-        let mut bench = Workbench::new(
+        let mut context = Context::new(
             &self.device,
             Arc::default(),
-            Arc::new(Mailbox::new().expect("an eventfd")),
+            Arc::new(StoreEvents::new().expect("an eventfd")),
         );
-        let mut lane = Lane::new(0, ring.clone());
-        lane.start();
+        let mut handler = QueueHandler::new(0, ring.clone());
+        handler.start();
         // A read can overwrite the ring and so offer more, but each turn must end.
         for _ in 0..100 {
-            for (_, mail) in bench.take_mail() {
-                lane.receive(mail, &bench);
+            for (_, event) in context.take_store_events() {
+                handler.receive(event, &context);
             }
-            if !lane.turn(&mut bench) && lane.is_drained() {
+            if !handler.take_turn(&mut context) && handler.is_drained() {
                 break;
             }
         }
-        lane.abandon();
+        handler.abandon();
         let state = ring.get_ref();
         assert_eq!(
             state.get_queue().next_used(),
             state.get_queue().next_avail()
         );
         let refused = (0..Refusal::REASONS.len())
-            .map(|reason| bench.traffic.refused[reason].get())
+            .map(|reason| context.traffic.refused[reason].get())
             .sum();
         (state.get_queue().next_used(), refused)
     }
@@ -148,7 +148,7 @@ fn pick<'a, T: Copy + arbitrary::Arbitrary<'a>>(
 /// Any descriptors and headers: no panic, no hang, completions in order, and every
 /// page still readable.
 pub fn requests(input: &[u8]) {
-    with_rig(|rig| {
+    with_fixture(|fixture| {
         let input = &mut Unstructured::new(input);
         let places = [
             BUFFERS,
@@ -172,7 +172,7 @@ pub fn requests(input: &[u8]) {
                 range_sector,
                 pick(input, &[0, 1, 9, 128, 1 << 32])?,
             ];
-            rig.put(*header, words.map(u64::to_le_bytes).as_flattened());
+            fixture.put(*header, words.map(u64::to_le_bytes).as_flattened());
         }
         // The second half serves as an indirect table. Unless the input says
         // otherwise, each three descriptors are a request.
@@ -190,7 +190,7 @@ pub fn requests(input: &[u8]) {
                 &[flags, flags, flags, flags ^ WRITE, flags ^ NEXT, 4],
             )?;
             let next = pick(input, &[index % RING_SIZE + 1, index % RING_SIZE + 1, 0])?;
-            rig.put(
+            fixture.put(
                 16 * u64::from(index),
                 Descriptor::new(address, len, flags, next).as_slice(),
             );
@@ -201,22 +201,23 @@ pub fn requests(input: &[u8]) {
             .map(|_| pick(input, &[0u16, 3, 6, 9, 12, 1]))
             .collect::<Result<Vec<_>>>()?;
         let offered: u16 = pick(input, &[1, 2, RING_SIZE, RING_SIZE + 1])?;
-        rig.put(AVAIL + 2, &offered.to_le_bytes());
-        rig.put(AVAIL + 4, zerocopy::IntoBytes::as_bytes(&heads[..]));
+        fixture.put(AVAIL + 2, &offered.to_le_bytes());
+        fixture.put(AVAIL + 4, zerocopy::IntoBytes::as_bytes(&heads[..]));
 
-        let (completed, refused) = rig.serve(input.arbitrary()?);
+        let (completed, refused) = fixture.serve(input.arbitrary()?);
         if !writes_ring {
             assert!(
                 completed == offered || refused > 0,
                 "a request went unanswered"
             );
             for (index, &head) in (0..).zip(&heads[..completed.into()]) {
-                assert_eq!(rig.get::<u32>(USED + 4 + 8 * index), u32::from(head));
+                assert_eq!(fixture.get::<u32>(USED + 4 + 8 * index), u32::from(head));
             }
         }
         for slot in (0..SLOTS).map(Slot) {
             assert!(
-                rig.device
+                fixture
+                    .device
                     .store
                     .read(slot, &mut [0; PAGE_SIZE], &mut Scratch::default())
                     .is_ok()
@@ -228,7 +229,7 @@ pub fn requests(input: &[u8]) {
 
 /// Any extension message gets a status, and only a free that succeeds changes slots.
 pub fn extensions(input: &[u8]) {
-    with_rig(|rig| {
+    with_fixture(|fixture| {
         let input = &mut Unstructured::new(input);
         let kind = *input.choose(&[T_FREE, T_HELLO, T_REPORT])?;
         let room = u32::from(pick(input, &[0u8, 24])?);
@@ -237,28 +238,29 @@ pub fn extensions(input: &[u8]) {
         let words = (0..1024)
             .map(|_| pick(input, &[0, 1, 2, 7, SLOTS, low, high]))
             .collect::<Result<Vec<u32>>>()?;
-        rig.put(BUFFERS, &kind.to_le_bytes());
-        rig.put(
+        fixture.put(BUFFERS, &kind.to_le_bytes());
+        fixture.put(
             BUFFERS + 16,
             &zerocopy::IntoBytes::as_bytes(&words[..])[..len],
         );
-        rig.put(REGION, &[0xee; 256]);
-        rig.put(
+        fixture.put(REGION, &[0xee; 256]);
+        fixture.put(
             0,
             Descriptor::new(BUFFERS, 16 + len as u32, NEXT, 1).as_slice(),
         );
-        rig.put(16, Descriptor::new(REGION, room + 1, WRITE, 0).as_slice());
-        rig.put(AVAIL + 2, &1u16.to_le_bytes());
+        fixture.put(16, Descriptor::new(REGION, room + 1, WRITE, 0).as_slice());
+        fixture.put(AVAIL + 2, &1u16.to_le_bytes());
 
-        let (completed, refused) = rig.serve(false);
-        let status: u8 = rig.get(REGION + u64::from(room));
+        let (completed, refused) = fixture.serve(false);
+        let status: u8 = fixture.get(REGION + u64::from(room));
         assert!(completed == 1 && status <= 2 && refused == u64::from(status != 0));
         for slot in 0..SLOTS {
             let names_slot = |run: &[u32]| slot >= run[0] && slot - run[0] < run[1];
             let freed = kind == T_FREE && status == 0 && words[..len / 4].chunks(2).any(names_slot);
             let mut page = [0; PAGE_SIZE];
             assert!(
-                rig.device
+                fixture
+                    .device
                     .store
                     .read(Slot(slot), &mut page, &mut Scratch::default())
                     .is_ok()

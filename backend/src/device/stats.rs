@@ -33,7 +33,7 @@ const SIZE_BOUNDS: [u64; 12] = [
     0, 64, 128, 256, 512, 768, 1024, 1536, 2048, 2560, 3072, 4096,
 ];
 
-/// The guest's latest word on its memory. It may be a lie.
+/// The guest's latest report on its memory. It cannot be trusted.
 #[derive(Clone, Copy)]
 pub struct Pressure {
     pub report: Report,
@@ -91,7 +91,7 @@ pub struct Traffic {
     /// By [`Tier`].
     pub fault_nanos: [Histogram; Tier::ALL.len()],
     pub record_sizes: Histogram,
-    /// Written pages that the assistant compressed.
+    /// Written pages that a queue thread's second thread compressed.
     pub assisted: Counter,
     pub requests: [Counter; MAX_QUEUES],
     /// By [`Refusal::index`].

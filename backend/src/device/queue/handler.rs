@@ -1,4 +1,4 @@
-//! One queue's requests between the two rings.
+//! One queue's requests in flight: taken from the available ring, and not yet in the used ring.
 //!
 //! They overlap, but complete in the order that they came. After a crash QEMU
 //! resumes a ring at its used index, so exactly the unacknowledged requests come
@@ -12,38 +12,38 @@ use vm_memory::GuestMemoryMmap;
 
 use super::ring::Ring;
 use crate::device::error::Refusal;
-use crate::device::request::context::Workbench;
-use crate::device::request::execute::{Step, Task};
-use crate::device::request::store_events::{Mail, TaskId};
+use crate::device::request::context::Context;
+use crate::device::request::execute::{Request, Step};
+use crate::device::request::store_events::{RequestId, StoreEvent};
 
 /// Requests taken from one ring and not completed. The rest wait in the guest's memory.
-const MAX_TASKS: usize = 64;
+const MAX_IN_FLIGHT: usize = 64;
 /// Pages in one turn. The guest hears of a turn's completions at its end, and can
 /// refill the ring during the next.
 const TURN: usize = 16;
-const _: () = assert!(TURN == crate::device::request::compressor::PLACES);
+const _: () = assert!(TURN == crate::device::request::compressor::MAX_OFFERS);
 
-pub struct Lane {
+pub struct QueueHandler {
     queue: usize,
     pub ring: Ring,
-    tasks: VecDeque<Task>,
-    /// Finished tasks, kept for their memory.
-    spare: Vec<Task>,
-    newest: TaskId,
+    requests: VecDeque<Request>,
+    /// Finished requests, kept for their memory.
+    spare: Vec<Request>,
+    newest: RequestId,
     waits_for_room: bool,
     wants_kicks: bool,
     /// Takes no more requests until the ring starts again.
     halted: bool,
 }
 
-impl Lane {
+impl QueueHandler {
     pub fn new(queue: usize, ring: Ring) -> Self {
         Self {
             queue,
             ring,
-            tasks: VecDeque::new(),
+            requests: VecDeque::new(),
             spare: Vec::new(),
-            newest: TaskId::default(),
+            newest: RequestId::default(),
             waits_for_room: false,
             wants_kicks: true,
             halted: true,
@@ -60,34 +60,35 @@ impl Lane {
     }
 
     pub fn is_drained(&self) -> bool {
-        self.tasks.is_empty()
+        self.requests.is_empty()
     }
 
     /// Forgets the requests under way, and leaves them in the ring to come again.
     pub fn abandon(&mut self) {
         self.halt();
-        if !self.tasks.is_empty() {
-            self.tasks.clear();
+        if !self.requests.is_empty() {
+            self.requests.clear();
             self.ring.rewind();
         }
     }
 
     /// Does a bounded amount of work; returns whether there was any.
-    pub fn turn(&mut self, bench: &mut Workbench) -> bool {
-        let taken = self.take_requests(bench);
-        if self.tasks.is_empty() {
+    pub fn take_turn(&mut self, context: &mut Context) -> bool {
+        let taken = self.take_requests(context);
+        if self.requests.is_empty() {
             return false;
         }
-        if let Some(assistant) = bench.assistant.as_mut().filter(|_| !self.waits_for_room) {
-            assistant.offer(self.tasks.iter().flat_map(Task::pages_to_write), || {
-                self.ring.memory().into_inner()
-            });
+        if let Some(compressor) = context.compressor.as_mut().filter(|_| !self.waits_for_room) {
+            compressor.offer(
+                self.requests.iter().flat_map(Request::pages_to_write),
+                || self.ring.memory().into_inner(),
+            );
         }
         let memory = self.ring.memory();
         let (mut budget, mut index, mut completed) = (TURN, 0, 0);
-        while index < self.tasks.len() {
-            self.advance(index, &mut budget, &memory, bench);
-            let finished = self.complete(&memory, bench);
+        while index < self.requests.len() {
+            self.advance(index, &mut budget, &memory, context);
+            let finished = self.complete(&memory, context);
             index = (index + 1).saturating_sub(finished);
             completed += finished;
         }
@@ -99,7 +100,7 @@ impl Lane {
 
     /// Takes a turn's worth at once, so that the records of the later ones can be on
     /// their way to the cache while the first are served. Returns how many.
-    fn take_requests(&mut self, bench: &Workbench) -> usize {
+    fn take_requests(&mut self, context: &Context) -> usize {
         let mut taken = 0;
         while taken < TURN && self.has_room() {
             let chain = match self.ring.pop() {
@@ -107,33 +108,35 @@ impl Lane {
                 Ok(None) => break,
                 Err(refusal) => {
                     self.halt();
-                    bench.refuse(self.queue, refusal, None);
+                    context.refuse(self.queue, refusal, None);
                     break;
                 }
             };
             if std::mem::take(&mut self.wants_kicks) {
                 self.ring.want_kicks(false);
             }
-            bench.traffic.requests[self.queue].add(1);
+            context.traffic.requests[self.queue].add(1);
             self.newest.0 += 1;
-            let mut task = self.spare.pop().unwrap_or_default();
-            task.begin(
-                (self.queue, self.newest, chain.head_index()),
+            let mut request = self.spare.pop().unwrap_or_default();
+            request.begin(
+                self.queue,
+                self.newest,
+                chain.head_index(),
                 chain,
                 &self.ring.memory(),
-                bench,
+                context,
             );
             if taken > 0 {
-                task.prefetch(bench);
+                request.prefetch(context);
             }
-            self.tasks.push_back(task);
+            self.requests.push_back(request);
             taken += 1;
         }
         taken
     }
 
     fn has_room(&self) -> bool {
-        !self.halted && self.tasks.len() < MAX_TASKS
+        !self.halted && self.requests.len() < MAX_IN_FLIGHT
     }
 
     fn advance(
@@ -141,20 +144,20 @@ impl Lane {
         index: usize,
         budget: &mut usize,
         memory: &GuestMemoryMmap,
-        bench: &mut Workbench,
+        context: &mut Context,
     ) {
-        let task = &mut self.tasks[index];
-        while *budget > 0 && !(self.waits_for_room && task.needs_room()) {
-            match task.step(memory, bench) {
+        let request = &mut self.requests[index];
+        while *budget > 0 && !(self.waits_for_room && request.needs_room()) {
+            match request.step(memory, context) {
                 Step::Advanced => *budget -= 1,
                 Step::Idle => break,
                 Step::NeedsRoom if self.waits_for_room => break,
                 Step::NeedsRoom => {
                     self.waits_for_room = true;
-                    let (mailbox, queue, newest) =
-                        (Arc::clone(&bench.mailbox), self.queue, self.newest);
-                    bench.store.wait_for_room(move |outcome| {
-                        mailbox.post(queue, Mail::Room { newest, outcome })
+                    let (store_events, queue, newest) =
+                        (Arc::clone(&context.store_events), self.queue, self.newest);
+                    context.store.wait_for_room(move |outcome| {
+                        store_events.post(queue, StoreEvent::Room { newest, outcome })
                     });
                     break;
                 }
@@ -163,51 +166,55 @@ impl Lane {
     }
 
     /// Publishes the finished requests at the front; returns how many.
-    fn complete(&mut self, memory: &GuestMemoryMmap, bench: &Workbench) -> usize {
+    fn complete(&mut self, memory: &GuestMemoryMmap, context: &Context) -> usize {
         let finished = self
-            .tasks
+            .requests
             .iter()
-            .take_while(|task| task.is_finished())
+            .take_while(|request| request.is_finished())
             .count();
-        for task in self.tasks.drain(..finished) {
+        for request in self.requests.drain(..finished) {
             if self
                 .ring
-                .add_used(task.head, task.finish(memory, bench))
+                .add_used(request.head, request.finish(memory, context))
                 .is_err()
                 && !self.halted
             {
                 self.halted = true;
-                bench.refuse(self.queue, Refusal::BadRing, None);
+                context.refuse(self.queue, Refusal::BadRing, None);
             }
-            self.spare.push(task);
+            self.spare.push(request);
         }
         finished
     }
 
-    pub fn receive(&mut self, mail: Mail, bench: &Workbench) {
-        match mail {
-            Mail::Fetched {
-                task,
+    pub fn receive(&mut self, event: StoreEvent, context: &Context) {
+        match event {
+            StoreEvent::Fetched {
+                request: id,
                 position,
                 asked,
                 page,
             } => {
-                if let Some(task) = self.tasks.iter_mut().find(|waiting| waiting.id == task) {
-                    task.receive((position, asked), page, &self.ring.memory(), bench);
+                if let Some(request) = self.requests.iter_mut().find(|waiting| waiting.id == id) {
+                    request.receive(position, asked, page, &self.ring.memory(), context);
                 }
             }
-            Mail::Room { newest, outcome } => {
+            StoreEvent::Room { newest, outcome } => {
                 self.waits_for_room = false;
-                for task in self.tasks.iter_mut().filter(|task| task.id <= newest) {
-                    task.last_chance = outcome.err();
+                for request in self
+                    .requests
+                    .iter_mut()
+                    .filter(|request| request.id <= newest)
+                {
+                    request.room_error = outcome.err();
                 }
             }
         }
     }
 
     /// Asks for kicks before the worker sleeps. Returns whether it must not sleep.
-    pub fn arm(&mut self) -> bool {
-        // A full lane is woken by the mail that its requests wait for.
+    pub fn enable_kicks(&mut self) -> bool {
+        // A full queue is woken by the store events that its requests wait for.
         self.has_room() && {
             self.wants_kicks = true;
             self.ring.want_kicks(true)

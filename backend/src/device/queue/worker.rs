@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::polling::PollWindow;
-use crate::device::request::context::Workbench;
+use crate::device::request::context::Context;
 use crate::device::vhost::session::Session;
 
 /// A busy worker goes back to its event loop this often, to hear of new rings and
@@ -13,7 +13,7 @@ const SLICE: Duration = Duration::from_millis(1);
 /// Aligned, so that two workers share no cache line.
 #[repr(align(64))]
 pub struct Worker {
-    bench: Workbench,
+    context: Context,
     window: PollWindow,
     /// The queues that run or have requests under way. All of them are polled.
     active: Vec<usize>,
@@ -22,9 +22,9 @@ pub struct Worker {
 }
 
 impl Worker {
-    pub fn new(bench: Workbench, poll_max: Duration) -> Self {
+    pub fn new(context: Context, poll_max: Duration) -> Self {
         Self {
-            bench,
+            context,
             window: PollWindow::new(poll_max),
             active: Vec::new(),
             worked_at: Instant::now(),
@@ -53,19 +53,19 @@ impl Worker {
             } else if now - self.worked_at < self.window.get() {
                 std::thread::yield_now();
                 self.window.yielded_for(now.elapsed(), now);
-            } else if !self.arm(session) {
+            } else if !self.enable_kicks(session) {
                 self.slept = true;
                 return;
             }
             if now - began >= SLICE {
-                return self.bench.mailbox.wake();
+                return self.context.store_events.wake();
             }
         }
     }
 
     fn round(&mut self, session: &Session) -> bool {
-        for (queue, mail) in self.bench.take_mail() {
-            session.lane(queue).receive(mail, &self.bench);
+        for (queue, event) in self.context.take_store_events() {
+            session.handler(queue).receive(event, &self.context);
         }
         // The queues share the worker's fetches, so each gets to go first.
         if self.active.len() > 1 {
@@ -73,22 +73,22 @@ impl Worker {
         }
         let mut worked = false;
         for &queue in &self.active {
-            let mut lane = session.lane(queue);
-            if lane.ring.take_start() && session.admit(queue) {
-                lane.start();
+            let mut handler = session.handler(queue);
+            if handler.ring.take_start() && session.admit(queue) {
+                handler.start();
             }
-            worked |= lane.turn(&mut self.bench);
+            worked |= handler.take_turn(&mut self.context);
         }
         worked
     }
 
     /// Returns whether a request slipped in while kicks were off.
-    fn arm(&mut self, session: &Session) -> bool {
+    fn enable_kicks(&mut self, session: &Session) -> bool {
         let mut pending = false;
         self.active.retain(|&queue| {
-            let mut lane = session.lane(queue);
-            pending |= lane.arm();
-            lane.ring.is_running() || !lane.is_drained()
+            let mut handler = session.handler(queue);
+            pending |= handler.enable_kicks();
+            handler.ring.is_running() || !handler.is_drained()
         });
         pending
     }

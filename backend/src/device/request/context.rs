@@ -1,9 +1,9 @@
-//! What a queue thread brings to each request.
+//! What the requests of one queue thread share: the store, buffers and counters.
 
 use std::sync::Arc;
 
-use super::compressor::Assistant;
-use super::store_events::{Mail, Mailbox};
+use super::compressor::Compressor;
+use super::store_events::{StoreEvent, StoreEvents};
 use crate::codec::{PAGE_SIZE, Page};
 use crate::device::Device;
 use crate::device::error::Refusal;
@@ -15,42 +15,42 @@ use crate::sys::sync::Mutex;
 #[repr(align(64))]
 pub struct PageBuffer(pub Page);
 
-pub struct Workbench {
+pub struct Context {
     pub store: Arc<Store>,
     pub traffic: Arc<Traffic>,
-    pub mailbox: Arc<Mailbox>,
+    pub store_events: Arc<StoreEvents>,
     pub pressure: Arc<Mutex<Option<Pressure>>>,
-    /// `None` if the device is to keep to one thread.
-    pub assistant: Option<Assistant>,
-    /// Fetches whose mail has not been taken.
+    /// `None` if the device may use only one thread.
+    pub compressor: Option<Compressor>,
+    /// Reads of the spill whose events have not been taken.
     pub fetches: usize,
     pub scratch: Box<Scratch>,
     pub page: Box<PageBuffer>,
 }
 
-impl Workbench {
-    pub fn new(device: &Device, traffic: Arc<Traffic>, mailbox: Arc<Mailbox>) -> Self {
-        let assistant = || Assistant::new(Arc::clone(&device.store), device.options.poll_max);
+impl Context {
+    pub fn new(device: &Device, traffic: Arc<Traffic>, store_events: Arc<StoreEvents>) -> Self {
+        let compressor = || Compressor::new(Arc::clone(&device.store), device.options.poll_max);
         Self {
             store: Arc::clone(&device.store),
             traffic,
-            mailbox,
+            store_events,
             pressure: Arc::clone(&device.pressure),
-            assistant: (device.options.threads > 1).then(assistant),
+            compressor: (device.options.threads > 1).then(compressor),
             fetches: 0,
             scratch: Box::default(),
             page: Box::new(PageBuffer([0; PAGE_SIZE])),
         }
     }
 
-    /// Each letter with its queue.
-    pub fn take_mail(&mut self) -> Vec<(usize, Mail)> {
-        let letters = self.mailbox.take();
-        self.fetches -= letters
+    /// Each with its queue.
+    pub fn take_store_events(&mut self) -> Vec<(usize, StoreEvent)> {
+        let events = self.store_events.take();
+        self.fetches -= events
             .iter()
-            .filter(|(_, mail)| matches!(mail, Mail::Fetched { .. }))
+            .filter(|(_, event)| matches!(event, StoreEvent::Fetched { .. }))
             .count();
-        letters
+        events
     }
 
     pub fn refuse(&self, queue: usize, refusal: Refusal, slot: Option<Slot>) {

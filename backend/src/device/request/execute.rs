@@ -12,10 +12,10 @@ use vm_memory::{GuestAddress, GuestMemoryMmap};
 use zerocopy::IntoBytes;
 
 use super::chain::Chain;
-use super::compressor::Key;
-use super::context::Workbench;
+use super::compressor::PageKey;
+use super::context::Context;
 use super::parse::{self, HEADER_LEN, Operation};
-use super::store_events::{Mail, TaskId};
+use super::store_events::{RequestId, StoreEvent};
 use crate::codec::{PAGE_SIZE, Page};
 use crate::device::error::Refusal;
 use crate::device::stats::Pressure;
@@ -36,8 +36,8 @@ pub enum Step {
 
 /// Keeps its memory from one request to the next.
 #[derive(Default)]
-pub struct Task {
-    pub id: TaskId,
+pub struct Request {
+    pub id: RequestId,
     pub head: u16,
     queue: usize,
     chain: Chain,
@@ -51,17 +51,19 @@ pub struct Task {
     base: Option<Box<Fetched>>,
     /// With the slot that it had reached, if it was begun.
     refusal: Option<(Refusal, Option<Slot>)>,
-    /// No room is coming: the next want of it refuses the request for this reason.
-    pub last_chance: Option<Error>,
+    /// The wait for room has failed. If the request still finds none, it is refused with this.
+    pub room_error: Option<Error>,
 }
 
-impl Task {
+impl Request {
     pub fn begin(
         &mut self,
-        (queue, id, head): (usize, TaskId, u16),
+        queue: usize,
+        id: RequestId,
+        head: u16,
         descriptors: impl Iterator<Item = Descriptor>,
         memory: &GuestMemoryMmap,
-        bench: &Workbench,
+        context: &Context,
     ) {
         let (chain, ranges) = (
             std::mem::take(&mut self.chain),
@@ -75,7 +77,7 @@ impl Task {
             ranges,
             ..Self::default()
         };
-        if let Err(refusal) = self.accept(descriptors, memory, bench) {
+        if let Err(refusal) = self.accept(descriptors, memory, context) {
             self.refuse(refusal, None);
         }
     }
@@ -84,13 +86,13 @@ impl Task {
         &mut self,
         descriptors: impl Iterator<Item = Descriptor>,
         memory: &GuestMemoryMmap,
-        bench: &Workbench,
+        context: &Context,
     ) -> Result<(), Refusal> {
         self.chain.load(memory, descriptors)?;
         self.operation = parse::parse(
             memory,
             &self.chain,
-            bench.store.capacity(),
+            context.store.capacity(),
             &mut self.ranges,
         )?;
         self.ranges.retain(|range| !range.is_empty());
@@ -103,7 +105,7 @@ impl Task {
             }
             Operation::Hello(reply) => self.reply(memory, reply.as_bytes())?,
             Operation::Report(report) => {
-                *bench.pressure.lock() = Some(Pressure {
+                *context.pressure.lock() = Some(Pressure {
                     report,
                     at: Instant::now(),
                 })
@@ -131,7 +133,7 @@ impl Task {
 
     /// Whether it is pointless to try this request while another waits for room.
     pub fn needs_room(&self) -> bool {
-        self.is_write() && self.last_chance.is_none()
+        self.is_write() && self.room_error.is_none()
     }
 
     fn is_write(&self) -> bool {
@@ -139,11 +141,11 @@ impl Task {
     }
 
     /// Writes the status; returns the length for the used ring.
-    pub fn finish(&self, memory: &GuestMemoryMmap, bench: &Workbench) -> u32 {
+    pub fn finish(&self, memory: &GuestMemoryMmap, context: &Context) -> u32 {
         let (status, written) = match self.refusal {
             None => (VIRTIO_BLK_S_OK as u8, self.written as u32),
             Some((refusal, slot)) => {
-                bench.refuse(self.queue, refusal, slot);
+                context.refuse(self.queue, refusal, slot);
                 (refusal.status(), 0)
             }
         };
@@ -151,7 +153,7 @@ impl Task {
     }
 
     /// The whole pages that a write has yet to store, as far as each lies in one buffer.
-    pub fn pages_to_write(&self) -> impl Iterator<Item = (Key, GuestAddress)> + Clone {
+    pub fn pages_to_write(&self) -> impl Iterator<Item = (PageKey, GuestAddress)> + Clone {
         let (start, left) = match (self.operation, self.ranges.last()) {
             (Operation::Write { start }, Some(range)) => (start, range.clone()),
             _ => (0, 0..0),
@@ -160,37 +162,45 @@ impl Task {
             let address = self
                 .chain
                 .input_address(HEADER_LEN + slot * PAGE - start, PAGE)?;
-            Some(((self.queue, self.id, Slot(slot as u32)), address))
+            Some((self.key(Slot(slot as u32)), address))
         })
     }
 
-    pub fn prefetch(&self, bench: &Workbench) {
+    fn key(&self, slot: Slot) -> PageKey {
+        PageKey {
+            queue: self.queue,
+            request: self.id,
+            slot,
+        }
+    }
+
+    pub fn prefetch(&self, context: &Context) {
         if let (Operation::Read { .. }, Some(range)) = (self.operation, self.ranges.last()) {
-            bench.store.prefetch(slot_of(range));
+            context.store.prefetch(slot_of(range));
         }
     }
 
     /// Does the next page, or run of frees.
-    pub fn step(&mut self, memory: &GuestMemoryMmap, bench: &mut Workbench) -> Step {
+    pub fn step(&mut self, memory: &GuestMemoryMmap, context: &mut Context) -> Step {
         let Some(range) = self.ranges.last().cloned() else {
             return Step::Idle;
         };
         let piece = range.start..range.end.min((range.start / PAGE + 1) * PAGE);
         let reached = match self.operation {
-            Operation::Read { .. } => self.read(&piece, memory, bench).map(|()| piece.end),
+            Operation::Read { .. } => self.read(&piece, memory, context).map(|()| piece.end),
             _ if self.fetching > 0 => return Step::Idle,
-            Operation::Write { start } => {
-                self.write(&piece, start, memory, bench).map(|()| piece.end)
-            }
-            _ => self.clear(&range, &piece, bench),
+            Operation::Write { start } => self
+                .write(&piece, start, memory, context)
+                .map(|()| piece.end),
+            _ => self.clear(&range, &piece, context),
         };
         let reached = match reached {
             Ok(reached) => reached,
-            Err(Refusal::Store(Error::Spilled)) if bench.fetches >= MAX_FETCHES => {
+            Err(Refusal::Store(Error::Spilled)) if context.fetches >= MAX_FETCHES => {
                 return Step::Idle;
             }
             Err(Refusal::Store(Error::Spilled)) => {
-                self.fetch(piece.clone(), bench);
+                self.fetch(piece.clone(), context);
                 // A read goes on to its other pages meanwhile.
                 if matches!(self.operation, Operation::Read { .. }) {
                     piece.end
@@ -198,7 +208,7 @@ impl Task {
                     piece.start
                 }
             }
-            Err(Refusal::Store(Error::NoRoom)) => match self.last_chance {
+            Err(Refusal::Store(Error::NoRoom)) => match self.room_error {
                 None => return Step::NeedsRoom,
                 Some(error) => {
                     self.refuse(error.into(), Some(&piece));
@@ -210,7 +220,7 @@ impl Task {
                 return Step::Advanced;
             }
         };
-        (self.base, self.last_chance) = (None, None);
+        (self.base, self.room_error) = (None, None);
         self.ranges.pop();
         self.ranges
             .extend(Some(reached..range.end).filter(|rest| !rest.is_empty()));
@@ -221,14 +231,14 @@ impl Task {
         &self,
         piece: &Range<u64>,
         memory: &GuestMemoryMmap,
-        bench: &mut Workbench,
+        context: &mut Context,
     ) -> Result<(), Refusal> {
         let began = Instant::now();
-        let tier = bench
+        let tier = context
             .store
-            .read(slot_of(piece), &mut bench.page.0, &mut bench.scratch)?;
-        self.copy_out(piece, &bench.page.0, memory)?;
-        bench.traffic.fault(tier, began);
+            .read(slot_of(piece), &mut context.page.0, &mut context.scratch)?;
+        self.copy_out(piece, &context.page.0, memory)?;
+        context.traffic.fault(tier, began);
         Ok(())
     }
 
@@ -250,32 +260,32 @@ impl Task {
         piece: &Range<u64>,
         start: u64,
         memory: &GuestMemoryMmap,
-        bench: &mut Workbench,
+        context: &mut Context,
     ) -> Result<(), Refusal> {
-        let key = (self.queue, self.id, slot_of(piece));
-        let assisted = bench.assistant.as_mut().and_then(|assistant| {
-            assistant.collect(key, |encoded| bench.store.write_encoded(encoded))
+        let key = self.key(slot_of(piece));
+        let assisted = context.compressor.as_mut().and_then(|compressor| {
+            compressor.collect(key, |encoded| context.store.write_encoded(encoded))
         });
         if let Some(outcome) = assisted {
-            bench.traffic.record_sizes.observe(outcome? as u64);
-            bench.traffic.assisted.add(1);
+            context.traffic.record_sizes.observe(outcome? as u64);
+            context.traffic.assisted.add(1);
             return Ok(());
         }
         // The guest can change its page at any time, so only a copy is compressed.
-        let bytes = &mut bench.page.0[within_page(piece)];
+        let bytes = &mut context.page.0[within_page(piece)];
         self.chain
             .read(memory, HEADER_LEN + piece.start - start, bytes)?;
         let len = match <&Page>::try_from(&*bytes) {
-            Ok(page) => bench
+            Ok(page) => context
                 .store
-                .write(slot_of(piece), page, &mut bench.scratch)?,
-            Err(_) => bench.store.patch(
+                .write(slot_of(piece), page, &mut context.scratch)?,
+            Err(_) => context.store.patch(
                 slot_of(piece),
                 &self.patch(piece, bytes),
-                &mut bench.scratch,
+                &mut context.scratch,
             )?,
         };
-        bench.traffic.record_sizes.observe(len as u64);
+        context.traffic.record_sizes.observe(len as u64);
         Ok(())
     }
 
@@ -284,27 +294,28 @@ impl Task {
         &self,
         range: &Range<u64>,
         piece: &Range<u64>,
-        bench: &mut Workbench,
+        context: &mut Context,
     ) -> Result<u64, Refusal> {
         // In a lost store an empty slot is an error, so zeroes must be stored.
-        let can_free = !matches!(self.operation, Operation::WriteZeroes) || !bench.store.is_lost();
+        let can_free =
+            !matches!(self.operation, Operation::WriteZeroes) || !context.store.is_lost();
         let zeroes = &[0; PAGE_SIZE];
         if piece.end - piece.start < PAGE {
-            bench.store.patch(
+            context.store.patch(
                 slot_of(piece),
                 &self.patch(piece, &zeroes[within_page(piece)]),
-                &mut bench.scratch,
+                &mut context.scratch,
             )?;
         } else if can_free {
             return Ok(u64::from(
-                bench
+                context
                     .store
                     .free_some(slot_of(piece).0..(range.end / PAGE) as u32),
             ) * PAGE);
         } else {
-            bench
+            context
                 .store
-                .write(slot_of(piece), zeroes, &mut bench.scratch)?;
+                .write(slot_of(piece), zeroes, &mut context.scratch)?;
         }
         Ok(piece.end)
     }
@@ -318,20 +329,20 @@ impl Task {
         }
     }
 
-    fn fetch(&mut self, position: Range<u64>, bench: &mut Workbench) {
+    fn fetch(&mut self, position: Range<u64>, context: &mut Context) {
         self.fetching += 1;
-        bench.fetches += 1;
-        let (mailbox, queue, task, asked) = (
-            Arc::clone(&bench.mailbox),
+        context.fetches += 1;
+        let (store_events, queue, request, asked) = (
+            Arc::clone(&context.store_events),
             self.queue,
             self.id,
             Instant::now(),
         );
-        bench.store.fetch(slot_of(&position), move |page| {
-            mailbox.post(
+        context.store.fetch(slot_of(&position), move |page| {
+            store_events.post(
                 queue,
-                Mail::Fetched {
-                    task,
+                StoreEvent::Fetched {
+                    request,
                     position,
                     asked,
                     page,
@@ -343,10 +354,11 @@ impl Task {
     /// Takes a page that [`Self::step`] asked for.
     pub fn receive(
         &mut self,
-        (position, asked): (Range<u64>, Instant),
+        position: Range<u64>,
+        asked: Instant,
         page: Result<Box<Fetched>, Error>,
         memory: &GuestMemoryMmap,
-        bench: &Workbench,
+        context: &Context,
     ) {
         if self.refusal.is_some() {
             return;
@@ -356,7 +368,7 @@ impl Task {
             (Err(error), _) => self.refuse(error.into(), Some(&position)),
             (Ok(fetched), Operation::Read { .. }) => {
                 match self.copy_out(&position, &fetched.page, memory) {
-                    Ok(()) => bench.traffic.fault(fetched.tier, asked),
+                    Ok(()) => context.traffic.fault(fetched.tier, asked),
                     Err(refusal) => self.refuse(refusal, Some(&position)),
                 }
             }

@@ -1,5 +1,5 @@
-//! How the store's threads reach a worker. They never touch guest memory
-//! themselves, so a request that is dropped is over.
+//! How the store's threads tell a queue thread that a wait is over. They never touch
+//! guest memory themselves, so nothing more happens for a request that has been dropped.
 
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
@@ -14,70 +14,70 @@ use crate::sys::sync::Mutex;
 
 /// Counts a queue's requests, across resets.
 #[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
-pub struct TaskId(pub u64);
+pub struct RequestId(pub u64);
 
-pub enum Mail {
+pub enum StoreEvent {
     /// The page at device offset `position` has come from the spill.
     Fetched {
-        task: TaskId,
+        request: RequestId,
         position: std::ops::Range<u64>,
         asked: Instant,
         page: Result<Box<Fetched>, Error>,
     },
     /// The wait for room that began when `newest` was the newest request is over.
     Room {
-        newest: TaskId,
+        newest: RequestId,
         outcome: Result<(), Error>,
     },
 }
 
-pub struct Mailbox {
+pub struct StoreEvents {
     /// Each with its queue.
-    letters: Mutex<Vec<(usize, Mail)>>,
-    has_mail: AtomicBool,
-    event: EventFd,
+    pending: Mutex<Vec<(usize, StoreEvent)>>,
+    has_pending: AtomicBool,
+    wakeup: EventFd,
 }
 
-impl Mailbox {
+impl StoreEvents {
     pub fn new() -> io::Result<Self> {
-        let event = EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?;
+        let wakeup = EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?;
         Ok(Self {
-            letters: Mutex::default(),
-            has_mail: AtomicBool::new(false),
-            event,
+            pending: Mutex::default(),
+            has_pending: AtomicBool::new(false),
+            wakeup,
         })
     }
 
-    pub fn post(&self, queue: usize, mail: Mail) {
-        let mut letters = self.letters.lock();
-        letters.push((queue, mail));
-        self.has_mail.store(true, Release);
-        drop(letters);
+    pub fn post(&self, queue: usize, event: StoreEvent) {
+        let mut pending = self.pending.lock();
+        pending.push((queue, event));
+        self.has_pending.store(true, Release);
+        drop(pending);
         self.wake();
     }
 
     pub fn wake(&self) {
         // This fails only if the count is full, which wakes the worker just as well.
-        let _ = self.event.write(1);
+        let _ = self.wakeup.write(1);
     }
 
     pub fn clear_wake(&self) {
         // This fails only if the count is clear.
-        let _ = self.event.read();
+        let _ = self.wakeup.read();
     }
 
-    pub fn take(&self) -> Vec<(usize, Mail)> {
-        if !self.has_mail.load(Acquire) {
+    pub fn take(&self) -> Vec<(usize, StoreEvent)> {
+        if !self.has_pending.load(Acquire) {
             return Vec::new();
         }
-        let mut letters = self.letters.lock();
-        self.has_mail.store(false, Release);
-        std::mem::take(&mut letters)
+        let mut pending = self.pending.lock();
+        self.has_pending.store(false, Release);
+        std::mem::take(&mut pending)
     }
 }
 
-impl AsRawFd for Mailbox {
+impl AsRawFd for StoreEvents {
     fn as_raw_fd(&self) -> RawFd {
-        self.event.as_raw_fd()
+        self.wakeup.as_raw_fd()
     }
 }

@@ -29,11 +29,11 @@ pub fn watch_owner(device: &Device) -> io::Result<Option<OwnedFd>> {
     Ok(None)
 }
 
-/// One connection's standing with the store.
+/// Decides whether one connection may use the store, and whether it sees the pages there.
 pub struct Admission {
     peer: Owner,
-    /// Whether the store holds all that this guest has written; settled when the
-    /// first ring starts, so that a connection that only knocks changes nothing.
+    /// Whether the store holds all that this guest has written; decided when the
+    /// first ring starts, so that a connection that starts none changes nothing.
     continuous: Option<bool>,
     /// A bit for each ring that has started.
     started: u64,
@@ -69,14 +69,14 @@ impl Admission {
     }
 
     /// Whether this connection has used the store.
-    pub fn is_tenant(&self) -> bool {
+    pub fn has_used_store(&self) -> bool {
         self.continuous.is_some()
     }
 
     /// Returns whether `queue` may be served. `used` has a bit for each ring that
     /// has carried requests since the guest set it up.
     pub fn ring_started(&mut self, device: &Device, queue: usize, used: u64) -> bool {
-        let outcome = self.settle(device, used);
+        let outcome = self.update_tenancy(device, used);
         self.started |= 1 << queue;
         outcome
             .inspect_err(|error| {
@@ -85,7 +85,7 @@ impl Admission {
             .is_ok()
     }
 
-    fn settle(&mut self, device: &Device, used: u64) -> io::Result<()> {
+    fn update_tenancy(&mut self, device: &Device, used: u64) -> io::Result<()> {
         let store = &device.store;
         let before = store.tenancy();
         let continuous = match self.continuous {

@@ -140,15 +140,15 @@ impl Acceptor {
         *device.pressure.lock() = None;
         device.connected.store(false, Relaxed);
 
-        let is_tenant = admission
+        let has_used_store = admission
             .as_ref()
-            .is_some_and(|admission| admission.lock().is_tenant());
+            .is_some_and(|admission| admission.lock().has_used_store());
         match outcome {
             Ok(())
             | Err(DaemonError::HandleRequest(
                 VhostError::Disconnected | VhostError::PartialMessage,
             )) => {
-                if is_tenant && ended_by_peer {
+                if has_used_store && ended_by_peer {
                     log::info!("{}: the front end hung up", store.name());
                     store.set_tenancy(Tenancy {
                         attached: false,

@@ -1,7 +1,7 @@
 //! One front end's connection: the back end that vhost-user-backend drives.
 //!
 //! Queue `q` belongs to worker `q % workers`. Locks are taken in the order worker,
-//! lane, admission, ring.
+//! handler, admission, ring.
 
 use std::io;
 use std::os::fd::AsRawFd;
@@ -22,27 +22,27 @@ use vmm_sys_util::event::{
 use super::config_space;
 use super::ownership::Admission;
 use crate::device::Device;
-use crate::device::queue::handler::Lane;
+use crate::device::queue::handler::QueueHandler;
 use crate::device::queue::ring::{Memory, Ring};
 use crate::device::queue::worker::Worker;
-use crate::device::request::context::Workbench;
-use crate::device::request::store_events::Mailbox;
+use crate::device::request::context::Context;
+use crate::device::request::store_events::StoreEvents;
 use crate::sys::sync::{Mutex, MutexGuard};
 
-/// The event number of a worker's mailbox; the lower ones are the crate's.
-const MAIL: u16 = MAX_QUEUES as u16 + 1;
+/// The event number that wakes a worker for its store events; the lower ones are the crate's.
+const WAKEUP: u16 = MAX_QUEUES as u16 + 1;
 /// How long stopping rings wait for the disk. QEMU is frozen meanwhile.
 const DRAIN_TIME: Duration = Duration::from_secs(2);
 
 #[repr(align(64))]
 struct Queue {
     ring: Ring,
-    lane: Mutex<Lane>,
+    handler: Mutex<QueueHandler>,
 }
 
 struct Thread {
     worker: Mutex<Worker>,
-    mailbox: Arc<Mailbox>,
+    store_events: Arc<StoreEvents>,
     exit: Mutex<Option<(EventConsumer, EventNotifier)>>,
 }
 
@@ -62,13 +62,13 @@ impl Session {
     /// Starts the workers.
     pub fn open(device: &Arc<Device>) -> io::Result<(Arc<Self>, VhostUserDaemon<Arc<Self>>)> {
         let threads = device.traffic.iter().map(|traffic| {
-            let mailbox = Arc::new(Mailbox::new()?);
-            let bench = Workbench::new(device, Arc::clone(traffic), Arc::clone(&mailbox));
+            let store_events = Arc::new(StoreEvents::new()?);
+            let context = Context::new(device, Arc::clone(traffic), Arc::clone(&store_events));
             let exit = new_event_consumer_and_notifier(EventFlag::NONBLOCK | EventFlag::CLOEXEC)?;
-            let worker = Mutex::new(Worker::new(bench, device.options.poll_max));
+            let worker = Mutex::new(Worker::new(context, device.options.poll_max));
             Ok(Thread {
                 worker,
-                mailbox,
+                store_events,
                 exit: Mutex::new(Some(exit)),
             })
         });
@@ -84,14 +84,18 @@ impl Session {
         let daemon = VhostUserDaemon::new("vhost-user".to_owned(), Arc::clone(&session), memory)
             .map_err(|error| io::Error::other(error.to_string()))?;
         for (events, thread) in daemon.get_epoll_handlers().iter().zip(&session.threads) {
-            events.register_listener(thread.mailbox.as_raw_fd(), EventSet::IN, MAIL.into())?;
-            thread.mailbox.wake();
+            events.register_listener(
+                thread.store_events.as_raw_fd(),
+                EventSet::IN,
+                WAKEUP.into(),
+            )?;
+            thread.store_events.wake();
         }
         Ok((session, daemon))
     }
 
-    pub fn lane(&self, queue: usize) -> MutexGuard<'_, Lane> {
-        self.queues[queue].wait().lane.lock()
+    pub fn handler(&self, queue: usize) -> MutexGuard<'_, QueueHandler> {
+        self.queues[queue].wait().handler.lock()
     }
 
     /// Whether a ring that has just started may be served.
@@ -112,15 +116,15 @@ impl Session {
     pub fn close(&self, patience: bool) {
         self.closing.store(true, Release);
         let deadline = Instant::now() + if patience { DRAIN_TIME } else { Duration::ZERO };
-        (0..MAX_QUEUES).for_each(|queue| self.lane(queue).halt());
+        (0..MAX_QUEUES).for_each(|queue| self.handler(queue).halt());
         (0..MAX_QUEUES).for_each(|queue| self.drain(queue, deadline));
     }
 
     fn drain(&self, queue: usize, deadline: Instant) {
-        while !self.lane(queue).is_drained() && Instant::now() < deadline {
+        while !self.handler(queue).is_drained() && Instant::now() < deadline {
             std::thread::sleep(Duration::from_micros(200));
         }
-        self.lane(queue).abandon();
+        self.handler(queue).abandon();
     }
 }
 
@@ -191,19 +195,21 @@ impl VhostUserBackend for Session {
         let queue_of = |local: usize| local * self.threads.len() + thread;
         if self.queues[thread].get().is_none() {
             for (local, ring) in rings.iter().enumerate() {
-                let lane = Mutex::new(Lane::new(queue_of(local), ring.clone()));
+                let handler = Mutex::new(QueueHandler::new(queue_of(local), ring.clone()));
                 self.queues[queue_of(local)].get_or_init(|| Queue {
                     ring: ring.clone(),
-                    lane,
+                    handler,
                 });
             }
         }
         let Thread {
-            worker, mailbox, ..
+            worker,
+            store_events,
+            ..
         } = &self.threads[thread];
         let mut worker = worker.lock();
         match event {
-            MAIL => mailbox.clear_wake(),
+            WAKEUP => store_events.clear_wake(),
             local => worker.activate(queue_of(local.into())),
         }
         worker.run(self);
