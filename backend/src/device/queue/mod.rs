@@ -3,4 +3,5 @@
 pub mod handler;
 mod polling;
 pub mod ring;
+pub mod set;
 pub mod worker;

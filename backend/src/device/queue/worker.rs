@@ -3,8 +3,8 @@
 use std::time::{Duration, Instant};
 
 use super::polling::PollWindow;
+use super::set::QueueSet;
 use crate::device::request::context::Context;
-use crate::device::vhost::session::Session;
 
 /// A busy worker goes back to its event loop this often, to hear of new rings and
 /// of the end.
@@ -38,11 +38,12 @@ impl Worker {
         }
     }
 
-    /// Serves until there is nothing to do, or the slice is over.
-    pub fn run(&mut self, session: &Session) {
+    /// Serves until there is nothing to do, or the slice is over. `admit` says whether a
+    /// queue whose ring has just started may be served.
+    pub fn run(&mut self, queues: &QueueSet, admit: impl Fn(usize) -> bool) {
         let began = Instant::now();
         loop {
-            let worked = self.round(session);
+            let worked = self.round(queues, &admit);
             let now = Instant::now();
             if worked {
                 if std::mem::take(&mut self.slept) {
@@ -53,7 +54,7 @@ impl Worker {
             } else if now - self.worked_at < self.window.get() {
                 std::thread::yield_now();
                 self.window.yielded_for(now.elapsed(), now);
-            } else if !self.enable_kicks(session) {
+            } else if !self.enable_kicks(queues) {
                 self.slept = true;
                 return;
             }
@@ -63,9 +64,9 @@ impl Worker {
         }
     }
 
-    fn round(&mut self, session: &Session) -> bool {
+    fn round(&mut self, queues: &QueueSet, admit: impl Fn(usize) -> bool) -> bool {
         for (queue, event) in self.context.take_store_events() {
-            session.handler(queue).receive(event, &self.context);
+            queues.handler(queue).receive(event, &self.context);
         }
         // The queues share the worker's fetches, so each gets to go first.
         if self.active.len() > 1 {
@@ -73,8 +74,8 @@ impl Worker {
         }
         let mut worked = false;
         for &queue in &self.active {
-            let mut handler = session.handler(queue);
-            if handler.ring.take_start() && session.admit(queue) {
+            let mut handler = queues.handler(queue);
+            if handler.ring.take_start() && admit(queue) {
                 handler.start();
             }
             worked |= handler.take_turn(&mut self.context);
@@ -83,10 +84,10 @@ impl Worker {
     }
 
     /// Returns whether a request slipped in while kicks were off.
-    fn enable_kicks(&mut self, session: &Session) -> bool {
+    fn enable_kicks(&mut self, queues: &QueueSet) -> bool {
         let mut pending = false;
         self.active.retain(|&queue| {
-            let mut handler = session.handler(queue);
+            let mut handler = queues.handler(queue);
             pending |= handler.enable_kicks();
             handler.ring.is_running() || !handler.is_drained()
         });

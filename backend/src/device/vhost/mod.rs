@@ -4,4 +4,4 @@ mod config_space;
 mod ownership;
 mod peer;
 pub mod server;
-pub mod session;
+mod session;

@@ -13,7 +13,7 @@ use vhost_user_backend::{Error as DaemonError, ShutdownHandle};
 
 use super::ownership::{Admission, watch_owner};
 use super::peer;
-use super::session::Session;
+use super::session::{DRAIN_TIME, Session};
 use crate::device::Device;
 use crate::store::Tenancy;
 use crate::sys::listener::Socket;
@@ -79,7 +79,7 @@ impl Drop for Server {
         let mut current = self.acceptor.current.lock();
         current.stopping = true;
         if let Some((session, connection)) = current.session.take() {
-            session.close(true);
+            session.close(DRAIN_TIME);
             connection.shutdown();
         }
         drop(current);
@@ -134,7 +134,7 @@ impl Acceptor {
         }
         drop(current);
         let outcome = daemon.wait();
-        session.close(false);
+        session.close(Duration::ZERO);
         drop(daemon);
         let ended_by_peer = self.current.lock().session.take().is_some();
         *device.pressure.lock() = None;

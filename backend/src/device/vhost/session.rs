@@ -1,7 +1,7 @@
 //! One front end's connection: the back end that vhost-user-backend drives.
 //!
 //! Queue `q` belongs to worker `q % workers`. Locks are taken in the order worker,
-//! handler, admission, ring.
+//! queue handler, admission, ring.
 
 use std::io;
 use std::os::fd::AsRawFd;
@@ -22,23 +22,17 @@ use vmm_sys_util::event::{
 use super::config_space;
 use super::ownership::Admission;
 use crate::device::Device;
-use crate::device::queue::handler::QueueHandler;
 use crate::device::queue::ring::{Memory, Ring};
+use crate::device::queue::set::QueueSet;
 use crate::device::queue::worker::Worker;
 use crate::device::request::context::Context;
 use crate::device::request::store_events::StoreEvents;
-use crate::sys::sync::{Mutex, MutexGuard};
+use crate::sys::sync::Mutex;
 
 /// The event number that wakes a worker for its store events; the lower ones are the crate's.
 const WAKEUP: u16 = MAX_QUEUES as u16 + 1;
 /// How long stopping rings wait for the disk. QEMU is frozen meanwhile.
-const DRAIN_TIME: Duration = Duration::from_secs(2);
-
-#[repr(align(64))]
-struct Queue {
-    ring: Ring,
-    handler: Mutex<QueueHandler>,
-}
+pub const DRAIN_TIME: Duration = Duration::from_secs(2);
 
 struct Thread {
     worker: Mutex<Worker>,
@@ -49,8 +43,7 @@ struct Thread {
 pub struct Session {
     device: Arc<Device>,
     threads: Vec<Thread>,
-    /// The crate makes the rings, and shows them only to their workers.
-    queues: Vec<OnceLock<Queue>>,
+    queues: QueueSet,
     /// Set once the peer is known; `None` if it is turned away.
     pub admission: OnceLock<Option<Mutex<Admission>>>,
     /// QEMU stops the rings one by one, and they share one deadline.
@@ -75,7 +68,7 @@ impl Session {
         let session = Arc::new(Self {
             device: Arc::clone(device),
             threads: threads.collect::<io::Result<_>>()?,
-            queues: (0..MAX_QUEUES).map(|_| OnceLock::new()).collect(),
+            queues: QueueSet::new(),
             admission: OnceLock::new(),
             stop_by: Mutex::default(),
             closing: AtomicBool::new(false),
@@ -94,37 +87,22 @@ impl Session {
         Ok((session, daemon))
     }
 
-    pub fn handler(&self, queue: usize) -> MutexGuard<'_, QueueHandler> {
-        self.queues[queue].wait().handler.lock()
-    }
-
     /// Whether a ring that has just started may be served.
-    pub fn admit(&self, queue: usize) -> bool {
+    fn admit(&self, queue: usize) -> bool {
         let Some(admission) = self.admission.wait() else {
             return false;
         };
         *self.stop_by.lock() = None;
         let mut admission = admission.lock();
-        let used = (self.queues.iter().enumerate()).fold(0, |mask, (index, queue)| {
-            mask | u64::from(queue.wait().ring.has_history()) << index
-        });
+        let used = self.queues.used();
         !self.closing.load(Acquire) && admission.ring_started(&self.device, queue, used)
     }
 
-    /// Takes no more requests, and with `patience` lets those under way finish.
-    /// Afterwards nothing touches guest memory.
-    pub fn close(&self, patience: bool) {
+    /// Takes no more requests, and gives those in flight `time` to finish. Afterwards
+    /// nothing touches guest memory.
+    pub fn close(&self, time: Duration) {
         self.closing.store(true, Release);
-        let deadline = Instant::now() + if patience { DRAIN_TIME } else { Duration::ZERO };
-        (0..MAX_QUEUES).for_each(|queue| self.handler(queue).halt());
-        (0..MAX_QUEUES).for_each(|queue| self.drain(queue, deadline));
-    }
-
-    fn drain(&self, queue: usize, deadline: Instant) {
-        while !self.handler(queue).is_drained() && Instant::now() < deadline {
-            std::thread::sleep(Duration::from_micros(200));
-        }
-        self.handler(queue).abandon();
+        self.queues.drain_all(Instant::now() + time);
     }
 }
 
@@ -181,7 +159,7 @@ impl VhostUserBackend for Session {
             .stop_by
             .lock()
             .get_or_insert(Instant::now() + DRAIN_TIME);
-        self.drain(queue as usize, deadline);
+        self.queues.drain(queue as usize, deadline);
         Ok(())
     }
 
@@ -193,13 +171,9 @@ impl VhostUserBackend for Session {
         thread: usize,
     ) -> io::Result<()> {
         let queue_of = |local: usize| local * self.threads.len() + thread;
-        if self.queues[thread].get().is_none() {
+        if !self.queues.contains(thread) {
             for (local, ring) in rings.iter().enumerate() {
-                let handler = Mutex::new(QueueHandler::new(queue_of(local), ring.clone()));
-                self.queues[queue_of(local)].get_or_init(|| Queue {
-                    ring: ring.clone(),
-                    handler,
-                });
+                self.queues.insert(queue_of(local), ring);
             }
         }
         let Thread {
@@ -212,7 +186,7 @@ impl VhostUserBackend for Session {
             WAKEUP => store_events.clear_wake(),
             local => worker.activate(queue_of(local.into())),
         }
-        worker.run(self);
+        worker.run(&self.queues, |queue| self.admit(queue));
         Ok(())
     }
 }
