@@ -11,11 +11,12 @@ use virtio_queue::QueueT;
 use virtio_queue::desc::split::Descriptor;
 use vm_memory::{ByteValued, Bytes, GuestAddress, GuestAddressSpace, GuestMemoryMmap};
 
+use super::error::Refusal;
 use super::queue::handler::QueueHandler;
 use super::queue::ring::{Memory, Ring};
 use super::request::context::Context;
 use super::request::store_events::StoreEvents;
-use super::{Device, Options, Refusal};
+use super::state::{Device, Options};
 use crate::codec::PAGE_SIZE;
 use crate::properties::{Sandpit, noisy_page};
 use crate::store::{Scratch, Slot, Store};

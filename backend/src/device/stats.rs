@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use pagepress_protocol::MAX_QUEUES;
-use pagepress_protocol::extension::Report;
 
 use super::error::Refusal;
+use super::histogram::Histogram;
 use crate::store::{Counter, Tier};
 
 /// Nanoseconds: from a same-filled page to a disk that seeks.
@@ -32,58 +32,6 @@ const FAULT_BOUNDS: [u64; 16] = [
 const SIZE_BOUNDS: [u64; 12] = [
     0, 64, 128, 256, 512, 768, 1024, 1536, 2048, 2560, 3072, 4096,
 ];
-
-/// The guest's latest report on its memory. It cannot be trusted.
-#[derive(Clone, Copy)]
-pub struct Pressure {
-    pub report: Report,
-    pub at: Instant,
-}
-
-pub struct Histogram {
-    pub bounds: &'static [u64],
-    /// Not cumulative. The one after the bounds counts what is over them all.
-    pub buckets: [Counter; FAULT_BOUNDS.len() + 1],
-    pub sum: Counter,
-}
-
-impl Histogram {
-    fn new(bounds: &'static [u64]) -> Self {
-        Self {
-            bounds,
-            buckets: Default::default(),
-            sum: Counter::default(),
-        }
-    }
-
-    pub fn observe(&self, value: u64) {
-        self.buckets[self.bounds.partition_point(|&bound| bound < value)].add(1);
-        self.sum.add(value);
-    }
-
-    /// The bound that this share of the values is within; the last, if it is within none.
-    pub fn quantile(&self, share: f64) -> Option<u64> {
-        let (wanted, mut seen) = (self.count() as f64 * share, 0);
-        let reaches = |(_, bucket): &(&u64, &Counter)| {
-            seen += bucket.get();
-            seen as f64 >= wanted
-        };
-        let found = self
-            .bounds
-            .iter()
-            .zip(&self.buckets)
-            .find(reaches)
-            .map(|(bound, _)| bound);
-        found
-            .or(self.bounds.last())
-            .copied()
-            .filter(|_| wanted > 0.0)
-    }
-
-    pub fn count(&self) -> u64 {
-        self.buckets.iter().map(Counter::get).sum()
-    }
-}
 
 /// One worker's counts, on cache lines of their own. They outlast its connection.
 #[repr(align(64))]

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use super::compressor::Compressor;
 use super::store_events::{StoreEvent, StoreEvents};
 use crate::codec::{PAGE_SIZE, Page};
-use crate::device::Device;
 use crate::device::error::Refusal;
-use crate::device::stats::{Pressure, Traffic};
+use crate::device::state::{Device, Pressure};
+use crate::device::stats::Traffic;
 use crate::store::{Scratch, Slot, Store};
 use crate::sys::sync::Mutex;
 

@@ -18,7 +18,7 @@ use super::parse::{self, HEADER_LEN, Operation};
 use super::store_events::{RequestId, StoreEvent};
 use crate::codec::{PAGE_SIZE, Page};
 use crate::device::error::Refusal;
-use crate::device::stats::Pressure;
+use crate::device::state::Pressure;
 use crate::store::{Error, Fetched, Patch, Slot};
 
 const PAGE: u64 = PAGE_SIZE as u64;

@@ -4,7 +4,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 
 use super::peer::{Liveness, UNSEEN, liveness};
-use crate::device::Device;
+use crate::device::state::Device;
 use crate::store::{Owner, Tenancy};
 
 /// Wipes the pages if their owner has exited. Otherwise returns a descriptor that

@@ -14,7 +14,7 @@ use vhost_user_backend::{Error as DaemonError, ShutdownHandle};
 use super::ownership::{Admission, watch_owner};
 use super::peer;
 use super::session::{DRAIN_TIME, Session};
-use crate::device::Device;
+use crate::device::state::Device;
 use crate::store::Tenancy;
 use crate::sys::listener::Socket;
 use crate::sys::sync::Mutex;

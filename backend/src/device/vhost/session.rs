@@ -21,12 +21,12 @@ use vmm_sys_util::event::{
 
 use super::config_space;
 use super::ownership::Admission;
-use crate::device::Device;
 use crate::device::queue::ring::{Memory, Ring};
 use crate::device::queue::set::QueueSet;
 use crate::device::queue::worker::Worker;
 use crate::device::request::context::Context;
 use crate::device::request::store_events::StoreEvents;
+use crate::device::state::Device;
 use crate::sys::sync::Mutex;
 
 /// The event number that wakes a worker for its store events; the lower ones are the crate's.

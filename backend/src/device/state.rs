@@ -1,0 +1,62 @@
+//! A device's settings, and what it keeps from one connection to the next.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use pagepress_protocol::extension::Report;
+
+use super::stats::Traffic;
+use crate::store::Store;
+use crate::sys::sync::Mutex;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    /// Queue threads, from 1 to the number of queues. They exist while a front end
+    /// is connected, and sleep unless their queues are used.
+    pub threads: usize,
+    /// The longest that a queue thread spins for the next request.
+    pub poll_max: Duration,
+    /// Keep pages when their front end exits, and show them to the next.
+    pub retain: bool,
+}
+
+/// The guest's latest report on its memory. It cannot be trusted.
+#[derive(Clone, Copy)]
+pub struct Pressure {
+    pub report: Report,
+    pub at: Instant,
+}
+
+/// One VM's store, and what its front ends have done with it.
+pub struct Device {
+    pub store: Arc<Store>,
+    /// One for each queue thread.
+    pub traffic: Vec<Arc<Traffic>>,
+    pub(super) options: Options,
+    pub(super) connected: AtomicBool,
+    pub(super) pressure: Arc<Mutex<Option<Pressure>>>,
+}
+
+impl Device {
+    pub fn new(store: Store, options: Options) -> Self {
+        let traffic = (0..options.threads).map(|_| Arc::default()).collect();
+        Self {
+            store: Arc::new(store),
+            traffic,
+            options,
+            connected: AtomicBool::new(false),
+            pressure: Arc::default(),
+        }
+    }
+
+    /// `None` unless a driver has reported over the present connection.
+    pub fn pressure(&self) -> Option<Pressure> {
+        *self.pressure.lock()
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.connected.load(Relaxed)
+    }
+}
