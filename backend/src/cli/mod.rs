@@ -31,7 +31,7 @@ pub fn main() -> ExitCode {
             if error.use_stderr()
                 && error.kind() != ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand =>
         {
-            eprintln!("pagepress: {}", one_line(&error.to_string()));
+            eprintln!("pagepress: {}", format::one_line(&error.to_string()));
             return ExitCode::from(2);
         }
         Err(help) => help.exit(),
@@ -94,13 +94,4 @@ fn abort_on_panic() {
         report(panic);
         std::process::abort();
     }));
-}
-
-/// clap's complaint and its tip, without the usage text.
-fn one_line(message: &str) -> String {
-    let paragraphs = message.trim_start_matches("error: ").split("\n\n");
-    (paragraphs.take_while(|text| !text.starts_with("Usage:") && !text.starts_with("For more")))
-        .map(|text| text.split_whitespace().collect::<Vec<_>>().join(" "))
-        .collect::<Vec<_>>()
-        .join("; ")
 }

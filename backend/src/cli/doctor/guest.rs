@@ -4,8 +4,8 @@ use std::fs;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use super::Findings;
 use super::command_line::{CommandLine, Options};
+use super::findings::Findings;
 use crate::cli::args::DoctorArgs;
 use crate::cli::qemu::Version;
 use crate::control::status::Description;

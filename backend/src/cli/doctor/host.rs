@@ -7,7 +7,7 @@ use std::path::Path;
 
 use rustix::fs::{Access, access, statfs};
 
-use super::Findings;
+use super::findings::Findings;
 use crate::cli::discover::selection::Subjects;
 use crate::cli::output::format::size;
 use crate::control::status::{Description, VmStatus};

@@ -1,4 +1,4 @@
-//! Names and numbers, as people and shells read them.
+//! Names, numbers and messages, as people and shells read them.
 
 use std::borrow::Cow;
 
@@ -48,6 +48,15 @@ pub fn quoted(word: &str) -> Cow<'_, str> {
     } else {
         format!("'{}'", word.replace('\'', r"'\''")).into()
     }
+}
+
+/// clap's complaint and its tip, without the usage text.
+pub fn one_line(message: &str) -> String {
+    let paragraphs = message.trim_start_matches("error: ").split("\n\n");
+    (paragraphs.take_while(|text| !text.starts_with("Usage:") && !text.starts_with("For more")))
+        .map(|text| text.split_whitespace().collect::<Vec<_>>().join(" "))
+        .collect::<Vec<_>>()
+        .join("; ")
 }
 
 #[cfg(test)]

@@ -7,6 +7,8 @@ use std::path::PathBuf;
 use clap::{Arg, Args, Command};
 use toml::de::{DeTable, DeValue};
 
+use crate::cli::output::format::one_line;
+
 /// A line, and what is wrong there.
 type Mistake = (usize, String);
 
@@ -95,7 +97,7 @@ impl Source<'_> {
                         format!("{} cannot be {text:?}: {cause}", entry.key)
                     }
                     (Some(cause), _) => format!("{}: {cause}", entry.key),
-                    (None, _) => crate::cli::one_line(&error.to_string()).replace("--", ""),
+                    (None, _) => one_line(&error.to_string()).replace("--", ""),
                 };
                 return Err((entry.line, cause));
             }
