@@ -8,6 +8,7 @@ mod doctor;
 mod estimate;
 mod output;
 mod qemu;
+mod reload;
 mod serve;
 mod set;
 mod setup;
@@ -71,8 +72,8 @@ fn run(command: Command) -> Result<(), Failure> {
     match command {
         Command::Serve(args) => serve::run(*args),
         Command::Status(args) => status::run(&args),
-        Command::Set(args) => set::set(&args),
-        Command::Reload(args) => set::reload(&args),
+        Command::Set(args) => set::run(&args),
+        Command::Reload(args) => reload::run(&args),
         Command::Attach(args) => attach::run(&args),
         Command::Doctor(args) => doctor::run(&args),
         Command::Completions { shell } => {

@@ -1,13 +1,14 @@
-//! `pagepress set` and `pagepress reload`.
+//! `pagepress set`.
 
-use super::args::{ControlArgs, SetArgs};
+use super::args::SetArgs;
+use super::args::values::Limit;
 use super::discover::daemons;
 use crate::control::Failure;
 use crate::control::socket::{Change, Request};
 
-pub fn set(args: &SetArgs) -> Result<(), Failure> {
+pub fn run(args: &SetArgs) -> Result<(), Failure> {
     let running = daemons::running(&args.control)?;
-    let bytes = |limit: super::args::values::Limit| limit.0.map(|size| size.0);
+    let bytes = |limit: Limit| limit.0.map(|size| size.0);
     if let Some(budget) = args.host_budget {
         let [daemon] = &running[..] else {
             return Err("several daemons are running; choose one with --control".into());
@@ -44,15 +45,4 @@ pub fn set(args: &SetArgs) -> Result<(), Failure> {
     }
     eprintln!("Set, until the daemon reloads or restarts.");
     Ok(())
-}
-
-pub fn reload(args: &ControlArgs) -> Result<(), Failure> {
-    let mut running = daemons::running(args)?;
-    running.retain(|daemon| daemon.status.config.is_some());
-    if running.is_empty() {
-        return Err("no running daemon has a --config to read again".into());
-    }
-    running
-        .iter()
-        .try_for_each(|daemon| daemons::ask(&daemon.control, &Request::Reload).map(drop))
 }

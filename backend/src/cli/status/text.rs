@@ -1,96 +1,8 @@
-//! `pagepress status`.
+//! The status of VMs as people read it: one in full, or many in a table.
 
-use std::fmt::Write as _;
-use std::io::{IsTerminal, Write as _};
-use std::time::Duration;
-
-use super::args::StatusArgs;
-use super::discover::daemons::{self, Daemon};
-use super::output::format::{plain, size, time};
+use crate::cli::output::format::{plain, size, time};
 use crate::codec::PAGE_SIZE;
-use crate::control::Failure;
-use crate::control::status::{Faults, Status, VmStatus};
-
-/// More VMs than this get a row each.
-const MOST_IN_FULL: usize = 3;
-
-pub fn run(args: &StatusArgs) -> Result<(), Failure> {
-    let mut out = std::io::stdout().lock();
-    if !args.watch {
-        return Ok(out.write_all(report(args)?.as_bytes())?);
-    }
-    let redraws = out.is_terminal() && !args.json;
-    loop {
-        // A daemon that restarts is back in a moment.
-        let text = match report(args) {
-            Ok(text) => text,
-            Err(error) if args.json => format!(
-                "{}\n",
-                serde_json::json!({ "daemons": [], "error": error.to_string() })
-            ),
-            Err(error) => format!("{}\n", plain(&error.to_string())),
-        };
-        match redraws {
-            true => write!(out, "\x1b[H{}\x1b[J", text.replace('\n', "\x1b[K\n"))?,
-            false => write!(out, "{text}")?,
-        }
-        out.flush()?;
-        std::thread::sleep(Duration::from_secs(1));
-    }
-}
-
-fn report(args: &StatusArgs) -> Result<String, Failure> {
-    let mut all: Vec<Status> = daemons::running(&args.control)?
-        .into_iter()
-        .map(|Daemon { status, .. }| status)
-        .collect();
-    if let Some(name) = &args.vm {
-        let names: Vec<&str> = all
-            .iter()
-            .flat_map(|status| &status.vms)
-            .map(|vm| &*vm.description.name)
-            .collect();
-        if !names.contains(&&**name) {
-            daemons::pick(names, |name| name, Some(name))?;
-        }
-        all.iter_mut()
-            .for_each(|status| status.vms.retain(|vm| vm.description.name == *name));
-        all.retain(|status| !status.vms.is_empty());
-    }
-    if args.json {
-        return Ok(format!("{}\n", serde_json::json!({ "daemons": all })));
-    }
-    let vms: Vec<&VmStatus> = all.iter().flat_map(|status| &status.vms).collect();
-    let mut text = match vms.len() {
-        0 => "No VM is being served.\n".to_owned(),
-        1..=MOST_IN_FULL => vms
-            .iter()
-            .map(|vm| in_full(vm))
-            .collect::<Vec<_>>()
-            .join("\n"),
-        _ => table(&vms),
-    };
-    for status in &all {
-        if let Some(budget) = status.budget_bytes.filter(|_| args.vm.is_none()) {
-            let held: u64 = status.vms.iter().map(|vm| vm.ram_held_bytes).sum();
-            writeln!(
-                text,
-                "\nThe pools of process {} hold {} of their budget of {}.",
-                status.pid,
-                size(held),
-                size(budget)
-            )?;
-        }
-        if status.config_stale {
-            writeln!(
-                text,
-                "\nProcess {} refused its last reload; `pagepress reload` says why.",
-                status.pid
-            )?;
-        }
-    }
-    Ok(text)
-}
+use crate::control::status::{Faults, VmStatus};
 
 fn state(vm: &VmStatus) -> &'static str {
     match vm {
@@ -124,7 +36,7 @@ fn faults(faults: &Faults) -> String {
     }
 }
 
-fn in_full(vm: &VmStatus) -> String {
+pub fn in_full(vm: &VmStatus) -> String {
     let (setup, sizing) = (&vm.description, &vm.sizing);
     let packing = match setup.recompress_after_seconds {
         None => "off".to_owned(),
@@ -221,7 +133,7 @@ fn in_full(vm: &VmStatus) -> String {
     format!("{}: {}\n{rows}", plain(&setup.name), state(vm))
 }
 
-fn table(vms: &[&VmStatus]) -> String {
+pub fn table(vms: &[&VmStatus]) -> String {
     let header = [
         "VM", "CAPACITY", "STORED", "RAM HELD", "SAVED", "RATIO", "SPILLED", "FAULTS/S", "DISK/S",
         "MEAN", "SIZING", "STATE",
