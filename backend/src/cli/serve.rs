@@ -3,30 +3,19 @@
 use std::io::Write;
 use std::net::TcpListener;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::signal::unix::{SignalKind, signal};
 
-use super::args::{DaemonArgs, ServeArgs};
+use super::args::ServeArgs;
 use super::output::notify::Notifier;
-use super::setup::{Setup, paths};
+use super::setup::reloader::Reloader;
+use super::setup::{Setup, folders, paths};
 use crate::control::status::Description;
 use crate::control::{Failure, Governor, Host, HostMemory, Settings, VmSettings, socket};
 use crate::device::Socket;
 use crate::metrics;
-use crate::sys::sandbox::{self, Needs};
-
-/// What a reload goes by.
-struct Daemon {
-    args: ServeArgs,
-    /// Counted once: the sandbox hides a cgroup's share of them.
-    cores: usize,
-    /// As they were at the start.
-    options: DaemonArgs,
-    needs: Needs,
-    host: Arc<Host>,
-}
+use crate::sys::sandbox;
 
 pub fn run(args: ServeArgs) -> Result<(), Failure> {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
@@ -47,8 +36,8 @@ pub fn run(args: ServeArgs) -> Result<(), Failure> {
         outcome => outcome?,
     };
     allow_all_descriptors();
-    setup.make_folders()?;
-    let mut needs = setup.needs(args.config.as_deref());
+    folders::create(&setup)?;
+    let mut needs = folders::needs(&setup, args.config.as_deref());
     let default_control = setup.default_control(&args);
     let config = args.config.as_ref().map(|path| path.display().to_string());
     let host = Arc::new(Host::new(setup.settings.host, config));
@@ -96,7 +85,7 @@ pub fn run(args: ServeArgs) -> Result<(), Failure> {
         http.set_nonblocking(true)?;
         runtime.spawn(metrics::serve(http.try_into()?, Arc::clone(&host)));
     }
-    let daemon = Arc::new(Daemon {
+    let reloader = Arc::new(Reloader {
         args,
         cores,
         options: setup.daemon,
@@ -105,17 +94,17 @@ pub fn run(args: ServeArgs) -> Result<(), Failure> {
     });
     if let Some(control) = &control {
         control.listener.set_nonblocking(true)?;
-        let (listener, daemon) = (
+        let (listener, reloader) = (
             control.listener.try_clone()?.try_into()?,
-            Arc::clone(&daemon),
+            Arc::clone(&reloader),
         );
         runtime.spawn(socket::serve(
             listener,
             Arc::clone(&host),
-            Arc::new(move || daemon.reload()),
+            Arc::new(move || reloader.reload()),
         ));
     }
-    runtime.spawn(Arc::clone(&daemon).reload_on(hangup));
+    runtime.spawn(Arc::clone(&reloader).reload_on(hangup));
     vms.into_iter().for_each(|vm| vm.announce());
     if let Some(path) = &host.config {
         log::info!("ready, with the VMs of {path}");
@@ -158,53 +147,4 @@ fn allow_all_descriptors() {
             maximum,
         },
     );
-}
-
-impl Daemon {
-    async fn reload_on(self: Arc<Self>, mut hangup: Signal) {
-        while hangup.recv().await.is_some() {
-            let daemon = Arc::clone(&self);
-            // The outcome is logged.
-            let _ = tokio::task::spawn_blocking(move || daemon.reload()).await;
-        }
-    }
-
-    fn reload(&self) -> Result<(), Failure> {
-        let Some(path) = &self.host.config else {
-            log::warn!("a reload is ignored, as there is no --config to read again");
-            return Err("the daemon has no --config to read again".into());
-        };
-        let outcome = self.host.change(|| self.read_again());
-        let outcome =
-            outcome.map_err(|cause| format!("not reloaded, and nothing has changed: {cause}"));
-        self.host.is_stale.store(outcome.is_err(), Relaxed);
-        match &outcome {
-            Ok(()) => log::info!("reloaded {path}"),
-            Err(words) => log::error!("{words}"),
-        }
-        Ok(outcome?)
-    }
-
-    fn read_again(&self) -> Result<Settings, Failure> {
-        let setup = Setup::read(&self.args, self.cores)?;
-        let unchanged = DaemonArgs {
-            host_reserve: setup.daemon.host_reserve,
-            ..self.options.clone()
-        };
-        if setup.daemon != unchanged {
-            return Err("of the top-level keys, only budget and host-reserve can be changed without a restart".into());
-        }
-        if let Some(path) = setup
-            .outside(&self.needs)
-            .filter(|_| !self.options.no_sandbox)
-        {
-            return Err(format!(
-                "{} is outside the folders that the daemon confined itself to at its start; restart it, which loses no page",
-                path.display()
-            )
-            .into());
-        }
-        setup.make_folders()?;
-        Ok(setup.settings)
-    }
 }

@@ -1,9 +1,11 @@
 //! Turning flags, or a config file, into checked settings.
 
 mod config;
+pub mod folders;
 pub mod paths;
+pub mod reloader;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use self::config::Folders;
 use super::args::{DaemonArgs, ServeArgs, VmArgs};
@@ -12,8 +14,6 @@ use crate::control::{
 };
 use crate::device;
 use crate::store::{self, MAX_TIER_SIZE, Recompression, SpillOptions};
-use crate::sys::safe_paths;
-use crate::sys::sandbox::Needs;
 
 const DEFAULT_RESERVE: Reserve = Reserve::Share(0.05);
 
@@ -88,108 +88,6 @@ impl Setup {
             .and_then(|folders| folders.state_dir.clone());
         named.unwrap_or_else(paths::state_root)
     }
-
-    /// Makes the default folder for spills if it is needed, and those that a config file names.
-    pub fn make_folders(&self) -> Result<(), Failure> {
-        if let Ok(dir) = paths::spill_root() {
-            let is_used = self
-                .settings
-                .vms
-                .iter()
-                .flat_map(files)
-                .any(|path| path.parent() == Some(&dir));
-            // A VM that is added later may need it, and the sandbox allows only what exists.
-            let may_be_used = self
-                .folders
-                .as_ref()
-                .is_some_and(|folders| folders.spill_dir.is_none());
-            if (is_used || may_be_used)
-                && let Err(error) = safe_paths::create_dir(&dir)
-                && is_used
-            {
-                return Err(
-                    format!("cannot create {} for the spill: {error}", dir.display()).into(),
-                );
-            }
-        }
-        let Some(folders) = &self.folders else {
-            return Ok(());
-        };
-        let state = self.state_root();
-        // QEMU may run as another user, and must get to its socket.
-        for (dir, mode) in [
-            (folders.socket_dir.as_ref(), 0o755),
-            (Some(&state), 0o700),
-            (folders.spill_dir.as_ref(), 0o700),
-        ] {
-            if let Some(dir) = dir {
-                safe_paths::create_dir_with(dir, mode)
-                    .map_err(|error| format!("cannot create {}: {error}", dir.display()))?;
-            }
-        }
-        Ok(())
-    }
-
-    /// What the sandbox must allow, now and for VMs that are added to `config` later.
-    pub fn needs(&self, config: Option<&Path>) -> Needs {
-        let vms = &self.settings.vms;
-        let mut socket_dirs: Vec<PathBuf> = vms
-            .iter()
-            .flat_map(sockets)
-            .map(|path| paths::folder_of(path))
-            .collect();
-        let reloads = config.zip(self.folders.as_ref()).map(|(config, folders)| {
-            socket_dirs.extend(folders.socket_dir.clone());
-            let mut writable = vec![self.state_root()];
-            writable.extend(
-                folders
-                    .spill_dir
-                    .clone()
-                    .or_else(|| paths::spill_root().ok()),
-            );
-            writable.extend(vms.iter().flat_map(files).cloned());
-            // Editors replace a file, and a rule would stay with the old one.
-            let real = config.canonicalize().unwrap_or_default();
-            let readable = [
-                paths::folder_of(config),
-                paths::folder_of(&real),
-                "/etc/group".into(),
-                "/etc/nsswitch.conf".into(),
-            ];
-            (readable.into(), writable)
-        });
-        Needs {
-            socket_dirs,
-            connects: vms
-                .iter()
-                .any(|vm| matches!(vm.monitor, Some(Monitor::Connect(_)))),
-            reloads,
-        }
-    }
-
-    /// A path of these settings that the sandbox would refuse.
-    pub fn outside(&self, needs: &Needs) -> Option<&PathBuf> {
-        let (_, writable) = needs.reloads.as_ref()?;
-        let is_outside =
-            |path: &Path, dirs: &[PathBuf]| !dirs.iter().any(|dir| path.starts_with(dir));
-        self.settings.vms.iter().find_map(|vm| {
-            let socket = sockets(vm).find(|path| is_outside(path, &needs.socket_dirs));
-            socket.or_else(|| files(vm).find(|path| is_outside(path, writable)))
-        })
-    }
-}
-
-/// The sockets that the daemon makes for a VM.
-fn sockets(vm: &VmSettings) -> impl Iterator<Item = &PathBuf> {
-    let monitor = match &vm.monitor {
-        Some(Monitor::Listen(path)) => Some(path),
-        _ => None,
-    };
-    std::iter::once(&vm.socket).chain(monitor)
-}
-
-fn files(vm: &VmSettings) -> impl Iterator<Item = &PathBuf> {
-    std::iter::once(&vm.store.state_dir).chain(vm.store.spill.as_ref().map(|spill| &spill.path))
 }
 
 fn vm_settings(args: &VmArgs, folders: &Folders, cores: usize) -> Result<VmSettings, Failure> {
