@@ -102,7 +102,7 @@ pub struct SetArgs {
 
 /// Without any of these, the daemons that run are asked.
 #[derive(Args)]
-pub struct SubjectArgs {
+pub struct SelectionArgs {
     /// Go by this config file, and ask no daemon
     #[arg(long, value_name = "FILE", conflicts_with_all = ["socket_path", "control"])]
     pub config: Option<PathBuf>,
@@ -149,7 +149,7 @@ pub struct AttachArgs {
     pub qemu_version: Option<Version>,
 
     #[command(flatten)]
-    pub subject: SubjectArgs,
+    pub selection: SelectionArgs,
 }
 
 #[derive(Args)]
@@ -163,7 +163,7 @@ pub struct DoctorArgs {
     pub json: bool,
 
     #[command(flatten)]
-    pub subject: SubjectArgs,
+    pub selection: SelectionArgs,
 
     /// Check this QEMU command line, for this user; no VM is started
     #[arg(last = true, value_name = "QEMU")]

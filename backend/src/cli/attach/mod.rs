@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::args::AttachArgs;
 use super::discover::daemons;
-use super::discover::selection::Subjects;
+use super::discover::selection::Selection;
 use super::output::format::quoted;
 use super::qemu::Version;
 use crate::control::Failure;
@@ -19,8 +19,8 @@ const DISK_SLOT: &str = "0x18";
 const BALLOON_SLOT: &str = "0x19";
 
 pub fn run(args: &AttachArgs) -> Result<(), Failure> {
-    let vms = Subjects::find(&args.subject)?.vms;
-    if vms.is_empty() && args.subject.config.is_none() {
+    let vms = Selection::find(&args.selection)?.vms;
+    if vms.is_empty() && args.selection.config.is_none() {
         return Err(
             "no running daemon serves a VM; start one, or pass --socket-path or --config".into(),
         );

@@ -56,7 +56,7 @@ pub fn find(args: &ControlArgs) -> Result<Vec<Daemon>, Failure> {
             trusted.contains(&Some(user))
         }) {
             Ok(Ok(status)) => found.push(Daemon { control, status }),
-            Ok(Err(words)) => failures.push(words),
+            Ok(Err(message)) => failures.push(message),
             // It has just stopped, or is in another mount namespace.
             Err(error)
                 if matches!(

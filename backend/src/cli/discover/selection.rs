@@ -3,13 +3,13 @@
 use std::path::Path;
 
 use super::daemons;
-use crate::cli::args::{ServeArgs, SubjectArgs};
+use crate::cli::args::{SelectionArgs, ServeArgs};
 use crate::cli::setup::Setup;
 use crate::control::Failure;
 use crate::control::status::{Description, VmStatus};
 
 #[derive(Default)]
-pub struct Subjects {
+pub struct Selection {
     pub vms: Vec<Description>,
     /// The same, if a daemon serves them.
     pub served: Vec<VmStatus>,
@@ -17,8 +17,8 @@ pub struct Subjects {
     pub pools_bytes: u64,
 }
 
-impl Subjects {
-    pub fn find(args: &SubjectArgs) -> Result<Self, Failure> {
+impl Selection {
+    pub fn find(args: &SelectionArgs) -> Result<Self, Failure> {
         if let Some(config) = &args.config {
             return Self::as_if_served("--config", config);
         } else if let Some(socket) = &args.socket_path {
@@ -32,7 +32,7 @@ impl Subjects {
                 .iter()
                 .map(|vm| vm.description.clone())
                 .collect();
-            all.pools_bytes += most(&vms, daemon.status.budget_bytes);
+            all.pools_bytes += max_pools_bytes(&vms, daemon.status.budget_bytes);
             all.vms.extend(vms);
             all.served.extend(daemon.status.vms);
         }
@@ -45,7 +45,7 @@ impl Subjects {
         settings.host.check(&settings.vms)?;
         let vms: Vec<_> = settings.vms.iter().map(Description::from).collect();
         Ok(Self {
-            pools_bytes: most(&vms, settings.host.budget.map(|budget| budget.0)),
+            pools_bytes: max_pools_bytes(&vms, settings.host.budget.map(|budget| budget.0)),
             vms,
             served: Vec::new(),
         })
@@ -53,7 +53,7 @@ impl Subjects {
 }
 
 /// A pool holds no more than its cap, its VM's budget allows, or its guest can send.
-fn most(vms: &[Description], budget: Option<u64>) -> u64 {
+fn max_pools_bytes(vms: &[Description], budget: Option<u64>) -> u64 {
     let each = vms.iter().map(|vm| {
         let split = vm
             .budget_bytes

@@ -8,7 +8,7 @@ use std::path::Path;
 use rustix::fs::{Access, access, statfs};
 
 use super::findings::Findings;
-use crate::cli::discover::selection::Subjects;
+use crate::cli::discover::selection::Selection;
 use crate::cli::output::format::size;
 use crate::control::status::{Description, VmStatus};
 use crate::sys::safe_paths;
@@ -42,20 +42,23 @@ impl<'a> Filesystem<'a> {
     }
 }
 
-pub fn check(subjects: &Subjects, findings: &mut Findings) {
-    state(subjects, findings);
-    spills(subjects, findings);
-    if subjects.served.is_empty() {
-        subjects.vms.iter().for_each(|vm| permissions(vm, findings));
+pub fn check(selection: &Selection, findings: &mut Findings) {
+    state(selection, findings);
+    spills(selection, findings);
+    if selection.served.is_empty() {
+        selection
+            .vms
+            .iter()
+            .for_each(|vm| permissions(vm, findings));
     }
-    subjects.served.iter().for_each(|vm| health(vm, findings));
+    selection.served.iter().for_each(|vm| health(vm, findings));
     kernel(findings);
 }
 
-fn state(subjects: &Subjects, findings: &mut Findings) {
-    let held: u64 = subjects.served.iter().map(|vm| vm.ram_held_bytes).sum();
-    let needed = subjects.pools_bytes.saturating_sub(held);
-    for place in subjects
+fn state(selection: &Selection, findings: &mut Findings) {
+    let held: u64 = selection.served.iter().map(|vm| vm.ram_held_bytes).sum();
+    let needed = selection.pools_bytes.saturating_sub(held);
+    for place in selection
         .vms
         .iter()
         .filter_map(|vm| Filesystem::of(&vm.state_dir))
@@ -78,9 +81,9 @@ fn state(subjects: &Subjects, findings: &mut Findings) {
     }
 }
 
-fn spills(subjects: &Subjects, findings: &mut Findings) {
+fn spills(selection: &Selection, findings: &mut Findings) {
     let mut disks: BTreeMap<u64, (Filesystem<'_>, u64)> = BTreeMap::new();
-    for vm in &subjects.vms {
+    for vm in &selection.vms {
         let Some(spill) = &vm.spill else {
             findings.warn(
                 "spill",

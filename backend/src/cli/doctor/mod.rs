@@ -9,27 +9,27 @@ use std::path::Path;
 
 use self::findings::Findings;
 use super::args::DoctorArgs;
-use super::discover::selection::Subjects;
+use super::discover::selection::Selection;
 use crate::control::Failure;
 
 pub fn run(args: &DoctorArgs) -> Result<(), Failure> {
-    let subjects = Subjects::find(&args.subject)?;
+    let selection = Selection::find(&args.selection)?;
     let mut findings = Findings::default();
-    if subjects.vms.is_empty() {
+    if selection.vms.is_empty() {
         findings.warn(
             "daemon",
             "no VM is being served, so the default places are checked",
             "start the daemon and add a VM, or pass --config",
         );
         host::check(
-            &Subjects::as_if_served("--socket-path", Path::new("/tmp/vm.sock"))?,
+            &Selection::as_if_served("--socket-path", Path::new("/tmp/vm.sock"))?,
             &mut findings,
         );
     } else {
-        host::check(&subjects, &mut findings);
+        host::check(&selection, &mut findings);
     }
     if let Some(qemu) = guest::Qemu::given(args)? {
-        qemu.check(&subjects.vms, &mut findings);
+        qemu.check(&selection.vms, &mut findings);
     }
     findings.print(args.json)?;
     match findings.problems() {
