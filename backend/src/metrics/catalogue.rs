@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use pagepress_protocol::MAX_QUEUES;
 
-use super::page::Page;
+use super::samples::Page;
 use crate::control::Host;
 use crate::device::{Pressure, Refusal, Traffic};
 use crate::store::{Store, Tier};

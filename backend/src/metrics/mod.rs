@@ -3,7 +3,7 @@
 
 mod catalogue;
 mod http;
-mod page;
+mod samples;
 mod sizing;
 
 pub use self::http::serve;

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::page::Page;
+use super::samples::Page;
 use crate::control::{Host, Outlook, Vm, Why};
 
 pub fn add(page: &mut Page, host: &Host, vm: &Vm) {
