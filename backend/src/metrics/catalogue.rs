@@ -4,33 +4,33 @@ use std::sync::Arc;
 
 use pagepress_protocol::MAX_QUEUES;
 
-use super::samples::Page;
+use super::samples::Samples;
 use crate::control::Host;
 use crate::device::{Pressure, Refusal, Traffic};
 use crate::store::{Store, Tier};
 
 pub fn render(host: &Host) -> prometheus::Result<String> {
-    let mut page = Page::default();
+    let mut samples = Samples::default();
     for vm in host.vms() {
         let device = &vm.device;
-        page.vm = device.store.name().to_owned();
-        page.gauge(
+        samples.vm = device.store.name().to_owned();
+        samples.gauge(
             ("connected", "Whether a front end is connected."),
             None,
             u8::from(device.is_connected()).into(),
         );
-        contents(&mut page, &device.store);
-        background(&mut page, &device.store);
-        requests(&mut page, &device.traffic);
-        super::sizing::add(&mut page, host, &vm);
+        contents(&mut samples, &device.store);
+        background(&mut samples, &device.store);
+        requests(&mut samples, &device.traffic);
+        super::sizing::add(&mut samples, host, &vm);
         if let Some(pressure) = device.pressure() {
-            guest(&mut page, pressure);
+            guest(&mut samples, pressure);
         }
     }
-    page.encode()
+    samples.encode()
 }
 
-fn contents(page: &mut Page, store: &Store) {
+fn contents(samples: &mut Samples, store: &Store) {
     let stats = store.stats();
     let usage = stats.usage;
     for (name, value) in [
@@ -84,22 +84,22 @@ fn contents(page: &mut Page, store: &Store) {
             store.is_lost().into(),
         ),
     ] {
-        page.gauge(name, None, value as f64);
+        samples.gauge(name, None, value as f64);
     }
     for tier in [Tier::Filled, Tier::Pool, Tier::Spill] {
         let label = Some(("tier", tier.name()));
-        page.gauge(
+        samples.gauge(
             ("tier_pages", "Pages held in each tier."),
             label,
             usage.pages(tier) as f64,
         );
-        page.gauge(
+        samples.gauge(
             ("tier_bytes", "Bytes of live records in each tier."),
             label,
             usage.bytes(tier) as f64,
         );
     }
-    page.gauge(
+    samples.gauge(
         (
             "compression_ratio",
             "Bytes of pages in RAM for each byte of RAM held.",
@@ -109,7 +109,7 @@ fn contents(page: &mut Page, store: &Store) {
     );
 }
 
-fn background(page: &mut Page, store: &Store) {
+fn background(samples: &mut Samples, store: &Store) {
     let activity = store.activity();
     for (name, counter) in [
         (
@@ -177,18 +177,18 @@ fn background(page: &mut Page, store: &Store) {
             &activity.spill_errors,
         ),
     ] {
-        page.counter(name, None, counter.get() as f64);
+        samples.counter(name, None, counter.get() as f64);
     }
 }
 
-fn requests(page: &mut Page, traffic: &[Arc<Traffic>]) {
+fn requests(samples: &mut Samples, traffic: &[Arc<Traffic>]) {
     let total = |count: &dyn Fn(&Traffic) -> u64| {
         traffic.iter().map(|worker| count(worker)).sum::<u64>() as f64
     };
     for tier in Tier::ALL {
         let label = Some(("tier", tier.name()));
         let faults = total(&|worker| worker.fault_nanos[tier as usize].count());
-        page.counter(
+        samples.counter(
             ("faults_total", "Pages read, by where they were found."),
             label,
             faults,
@@ -197,7 +197,7 @@ fn requests(page: &mut Page, traffic: &[Arc<Traffic>]) {
             .iter()
             .map(|worker| &worker.fault_nanos[tier as usize])
             .collect();
-        page.histogram(
+        samples.histogram(
             (
                 "fault_duration_seconds",
                 "Time to find, decode and deliver a page.",
@@ -208,13 +208,13 @@ fn requests(page: &mut Page, traffic: &[Arc<Traffic>]) {
         );
     }
     let written = total(&|worker| worker.record_sizes.count());
-    page.counter(
+    samples.counter(
         ("written_pages_total", "Pages written, whole or in part."),
         None,
         written,
     );
     let assisted = total(&|worker| worker.assisted.get());
-    page.counter(
+    samples.counter(
         (
             "assisted_pages_total",
             "Written pages that a second thread compressed.",
@@ -223,7 +223,7 @@ fn requests(page: &mut Page, traffic: &[Arc<Traffic>]) {
         assisted,
     );
     let parts: Vec<_> = traffic.iter().map(|worker| &worker.record_sizes).collect();
-    page.histogram(
+    samples.histogram(
         (
             "record_size_bytes",
             "Compressed size of written pages; 0 if same-filled.",
@@ -239,12 +239,12 @@ fn requests(page: &mut Page, traffic: &[Arc<Traffic>]) {
                 "queue_requests_total",
                 "Requests taken from each queue that has had any.",
             );
-            page.counter(name, Some(("queue", &queue.to_string())), requests);
+            samples.counter(name, Some(("queue", &queue.to_string())), requests);
         }
     }
     for (index, reason) in Refusal::REASONS.into_iter().enumerate() {
         let refused = total(&|worker| worker.refused[index].get());
-        page.counter(
+        samples.counter(
             ("refused_requests_total", "Requests answered with an error."),
             Some(("reason", reason)),
             refused,
@@ -252,8 +252,8 @@ fn requests(page: &mut Page, traffic: &[Arc<Traffic>]) {
     }
 }
 
-fn guest(page: &mut Page, Pressure { report, at }: Pressure) {
-    page.gauge(
+fn guest(samples: &mut Samples, Pressure { report, at }: Pressure) {
+    samples.gauge(
         (
             "guest_report_age_seconds",
             "Time since the guest driver's last report.",
@@ -274,7 +274,7 @@ fn guest(page: &mut Page, Pressure { report, at }: Pressure) {
             report.available_bytes,
         ),
     ] {
-        page.gauge(name, None, value.get() as f64);
+        samples.gauge(name, None, value.get() as f64);
     }
     for (name, value) in [
         (
@@ -303,6 +303,6 @@ fn guest(page: &mut Page, Pressure { report, at }: Pressure) {
             report.oom_kills,
         ),
     ] {
-        page.counter(name, None, value.get() as f64);
+        samples.counter(name, None, value.get() as f64);
     }
 }

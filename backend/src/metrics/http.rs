@@ -45,7 +45,7 @@ pub async fn serve(listener: TcpListener, host: Arc<Host>) {
 fn respond(request: &Request<Incoming>, host: &Host) -> Response<Full<Bytes>> {
     let (status, body) = match (request.method(), request.uri().path()) {
         (&Method::GET | &Method::HEAD, "/metrics") => match catalogue::render(host) {
-            Ok(page) => (StatusCode::OK, page),
+            Ok(text) => (StatusCode::OK, text),
             Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")),
         },
         (&Method::GET | &Method::HEAD, "/healthz") => match host.troubles() {

@@ -1,4 +1,4 @@
-//! Gathering samples into a metrics page.
+//! Gathering the samples of one scrape, and writing them in Prometheus's text format.
 
 use prometheus::TextEncoder;
 use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
@@ -12,13 +12,13 @@ pub type Label<'a> = Option<(&'static str, &'a str)>;
 pub type Name = (&'static str, &'static str);
 
 #[derive(Default)]
-pub struct Page {
+pub struct Samples {
     /// The `vm` label of the samples that follow.
     pub vm: String,
     families: Vec<(&'static str, MetricFamily)>,
 }
 
-impl Page {
+impl Samples {
     pub fn gauge(&mut self, name: Name, label: Label<'_>, value: f64) {
         let mut gauge = proto::Gauge::default();
         gauge.set_value(value);

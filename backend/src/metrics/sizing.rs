@@ -2,10 +2,10 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::samples::Page;
+use super::samples::Samples;
 use crate::control::{Host, Outlook, Vm, Why};
 
-pub fn add(page: &mut Page, host: &Host, vm: &Vm) {
+pub fn add(samples: &mut Samples, host: &Host, vm: &Vm) {
     let (limits, decision, standing) = (vm.settings().limits, vm.decision(), host.standing());
     let guest = decision.guest.as_ref();
     for (name, size) in [
@@ -51,7 +51,7 @@ pub fn add(page: &mut Page, host: &Host, vm: &Vm) {
         ),
     ] {
         if let Some(size) = size {
-            page.gauge(name, None, size.0 as f64);
+            samples.gauge(name, None, size.0 as f64);
         }
     }
     for (name, flag) in [
@@ -82,10 +82,10 @@ pub fn add(page: &mut Page, host: &Host, vm: &Vm) {
         ),
     ] {
         if let Some(flag) = flag {
-            page.gauge(name, None, u8::from(flag).into());
+            samples.gauge(name, None, u8::from(flag).into());
         }
     }
-    page.gauge(
+    samples.gauge(
         (
             "host_spare_bytes",
             "RAM available on the host and in the daemon's cgroups, over the reserve.",
@@ -94,7 +94,7 @@ pub fn add(page: &mut Page, host: &Host, vm: &Vm) {
         standing.spare_bytes,
     );
     for (why, label, _) in Why::ALL {
-        page.gauge(
+        samples.gauge(
             (
                 "sizing_reason",
                 "1 for the reason why the pool has its size.",
@@ -103,12 +103,12 @@ pub fn add(page: &mut Page, host: &Host, vm: &Vm) {
             u8::from(why == decision.why).into(),
         );
     }
-    outlook(page, &vm.outlook());
+    outlook(samples, &vm.outlook());
 }
 
-fn outlook(page: &mut Page, outlook: &Outlook) {
+fn outlook(samples: &mut Samples, outlook: &Outlook) {
     for (part, seconds) in [("trip", outlook.costs.fault), ("disk", outlook.costs.disk)] {
-        page.gauge(
+        samples.gauge(
             (
                 "fault_cost_seconds",
                 "The measured cost of a page's trip out and back, and what the disk adds.",
@@ -118,14 +118,14 @@ fn outlook(page: &mut Page, outlook: &Outlook) {
         );
     }
     for (distance, ratio) in &outlook.curve {
-        page.gauge(
+        samples.gauge(
             ("miss_ratio", "The share of recent faults that came from further back than this many bytes of pages."),
             Some(("distance", &distance.0.to_string())),
             *ratio,
         );
     }
     for (scale, rate) in &outlook.disk_faults {
-        page.gauge(
+        samples.gauge(
             (
                 "predicted_disk_faults_per_second",
                 "Disk faults foreseen with the pool at this multiple of its size.",
