@@ -10,7 +10,13 @@ use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use crate::store::Owner;
 
-/// The id of a process that our PID namespace cannot see.
+/// The id of a process that our PID namespace cannot see. It has no start time either,
+/// so all such processes are the same [`Owner`].
+///
+/// From Linux 6.9, the inode number of the socket's `SO_PEERPIDFD` would tell them apart.
+/// But it has to outlast a restart, and the header has no field for it. If it took the
+/// place of the start time, a daemon rolled back to an earlier release would take the
+/// owner for a stranger, and wipe the swap of a running guest.
 pub const UNSEEN: u32 = 0;
 
 /// The process behind the one connection accepted at `address`.
