@@ -3,7 +3,9 @@
 mod attach;
 mod config;
 mod doctor;
+mod links;
 mod manual;
+mod markdown;
 mod prometheus;
 mod service;
 mod status;

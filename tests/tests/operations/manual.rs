@@ -1,4 +1,4 @@
-//! The manual's reference pages, held to the program.
+//! The manual's tables: they match the program, and give figures without judging them.
 
 use std::collections::BTreeSet;
 
@@ -6,6 +6,7 @@ use anyhow::Result;
 use pagepress_tests::host::built::checkout;
 use pagepress_tests::host::command::pagepress;
 
+use crate::markdown::{self, Cell, Page};
 use crate::prometheus::Everything;
 
 /// The first word in the first cell of each row that begins with code.
@@ -47,5 +48,29 @@ fn the_configuration_page_lists_exactly_the_flags_of_serve() -> Result<()> {
     let mut listed = rows("configuration.md")?;
     listed.retain(|word| word.starts_with("--"));
     assert_eq!(listed, flags.map(str::to_owned).collect());
+    Ok(())
+}
+
+/// The benchmarks print their figures beside the project's targets, which tell an operator nothing.
+fn is_verdict(cell: &Cell) -> bool {
+    let text = cell.text.trim().to_lowercase();
+    match cell.is_header {
+        true => ["target", "result"].contains(&text.trim_end_matches('s')),
+        false => ["met", "not met", "missed"].contains(&&*text),
+    }
+}
+
+#[test]
+fn no_table_has_targets_or_says_met_or_missed() -> Result<()> {
+    let pasted = Page::parse("| Figure | Target | Result |\n|--|--|--|\n| 1 | 2 | **missed** |");
+    assert_eq!(pasted.cells.into_iter().filter(is_verdict).count(), 3);
+
+    let mut verdicts = Vec::new();
+    for (path, page) in markdown::pages(&markdown::files()?)? {
+        let cells = page.cells.into_iter().filter(is_verdict);
+        verdicts
+            .extend(cells.map(|cell| format!("{}:{}: {}", path.display(), cell.line, cell.text)));
+    }
+    assert!(verdicts.is_empty(), "{}", verdicts.join("\n"));
     Ok(())
 }
