@@ -1,9 +1,11 @@
 //! Compressed memory for virtual machines, kept on the host.
 //!
-//! Imports point one way: `cli → control → device → store → codec`, with `sizing`
-//! beneath them all. The supported
-//! interfaces are the command line, the metrics and the guest protocol; this
-//! library exists for the binary, its tests and its benchmarks.
+//! Imports point one way: `cli → metrics → control → device → store → codec`, with
+//! `sizing`, `sys` and `units` beneath them. `checks/tests/layout.rs` holds that order.
+//!
+//! Operators depend on the command line, the metrics and the guest protocol. This library
+//! serves the binary, its tests and its benchmarks, and `scripts/check-release` holds
+//! its public items to what was released.
 
 pub mod cli;
 pub mod codec;
