@@ -90,7 +90,6 @@ fn assert_none(rule: &str, breaches: impl Iterator<Item = impl ToString>) {
 }
 
 #[test]
-#[ignore = "some folders are still too large"]
 fn no_source_folder_has_over_16_files() {
     let mut folders = BTreeMap::<_, Vec<_>>::new();
     for file in FILES.iter() {
@@ -113,7 +112,6 @@ fn no_modules_import_each_other_in_a_cycle() {
 }
 
 #[test]
-#[ignore = "sys still imports store"]
 fn the_daemons_layers_import_only_those_beneath() {
     let row = |layer: &str| {
         (LAYERS.iter().position(|row| row.contains(&layer)))
