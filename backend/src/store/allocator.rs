@@ -11,7 +11,7 @@ use super::units::ZoneId;
 use crate::sys::heap::lazy_array;
 use crate::sys::sync::Mutex;
 
-pub struct Ledger {
+pub struct Allocator {
     /// The shares of the entries that point into each zone, or are about to.
     live: Box<[AtomicU32]>,
     /// No zone from here on was ever taken.
@@ -24,7 +24,7 @@ pub struct Ledger {
     emptied: Mutex<Vec<ZoneId>>,
 }
 
-impl Ledger {
+impl Allocator {
     pub fn new(zones: usize) -> io::Result<Self> {
         Ok(Self {
             live: lazy_array(zones)?,

@@ -34,7 +34,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 pub use self::access::paths::{Encoded, Fetched, Patch, Scratch};
-use self::access::readers::Fetchers;
+use self::access::readers::Readers;
 pub use self::check::{Findings, check};
 pub use self::error::{Error, OpenError};
 use self::format::entry::Entry;
@@ -49,7 +49,7 @@ pub use self::stats::{Activity, Counter, Stats, Usage};
 #[cfg(any(test, fuzzing))]
 pub use self::tests::properties;
 pub use self::units::{ByteCount, MAX_CAPACITY, MAX_TIER_SIZE, MIN_TIER_SIZE, Slot, ZONE_SIZE};
-use self::workers::cleaner::Keeper;
+use self::workers::cleaner::Cleaner;
 use self::workers::packer::Packer;
 use self::workers::spiller::Spiller;
 use crate::codec::Page;
@@ -64,7 +64,7 @@ pub fn footprint(pages: usize, payload_len: usize) -> usize {
 /// Slots passed to its methods must be below [`Store::slots`].
 pub struct Store {
     shared: Arc<Shared>,
-    fetchers: Arc<Fetchers>,
+    readers: Arc<Readers>,
     threads: Vec<JoinHandle<()>>,
 }
 
@@ -77,7 +77,7 @@ impl Store {
         )?);
         Ok(Self {
             shared,
-            fetchers: Arc::default(),
+            readers: Arc::default(),
             threads: Vec::new(),
         })
     }
@@ -86,7 +86,7 @@ impl Store {
     pub fn start(&mut self) -> io::Result<()> {
         heap::keep_no_large_buffers();
         self.spawn("packer", |store| Packer::new(store).run())?;
-        self.spawn("keeper", |store| Keeper::new(store).run())?;
+        self.spawn("keeper", |store| Cleaner::new(store).run())?;
         self.spawn("spiller", |store| {
             if let Some(spill) = &store.spill {
                 Spiller::new(store, spill).run();
@@ -138,13 +138,13 @@ impl Store {
         slot: Slot,
         done: impl FnOnce(Result<Box<Fetched>, Error>) + Send + 'static,
     ) {
-        self.fetchers.submit(&self.shared, slot, Box::new(done));
+        self.readers.submit(&self.shared, slot, Box::new(done));
     }
 
     /// Returns the length of the page's record, or 0 if it needs none.
     pub fn write(&self, slot: Slot, page: &Page, scratch: &mut Scratch) -> Result<usize, Error> {
         self.shared
-            .watch
+            .sampling
             .time(slot, 1, || self.shared.write(slot, page, scratch))
     }
 
@@ -152,14 +152,14 @@ impl Store {
     /// record even of a same-filled page.
     pub fn encode(&self, slot: Slot, page: &Page, scratch: &mut Scratch, out: &mut Encoded) {
         self.shared
-            .watch
+            .sampling
             .time(slot, 0, || self.shared.encode(slot, page, scratch, out));
     }
 
     /// The second half, for what [`Self::encode`] has filled.
     pub fn write_encoded(&self, encoded: &Encoded) -> Result<usize, Error> {
         self.shared
-            .watch
+            .sampling
             .time(encoded.slot, 1, || self.shared.write_encoded(encoded))
     }
 
@@ -187,7 +187,7 @@ impl Store {
     /// Calls `done` on another thread when a write is worth trying again, or with
     /// the reason why it must be refused.
     pub fn wait_for_room(&self, done: impl FnOnce(Result<(), Error>) + Send + 'static) {
-        self.shared.room.wait(Box::new(done));
+        self.shared.waiters.wait(Box::new(done));
         self.ring_all();
     }
 
@@ -212,7 +212,7 @@ impl Store {
     pub fn wipe(&self) -> io::Result<()> {
         self.free(0..self.slots());
         self.shared
-            .words
+            .fill_words
             .forget_unused(self.shared.table.fill_words());
         self.shared.wipes.add(1);
         let key = header::random()?;
@@ -226,7 +226,7 @@ impl Store {
 
     fn ring_all(&self) {
         self.shared.pool.changed.ring();
-        self.shared.room.spiller.ring();
+        self.shared.waiters.spiller.ring();
         self.shared.packer.ring();
     }
 
@@ -234,16 +234,19 @@ impl Store {
     /// Nearing one that `is_soft` does not hurry the packer.
     pub fn set_pool_max(&self, max: ByteCount, is_soft: bool) {
         let pool = &self.shared.pool;
-        pool.cap.is_soft.store(is_soft, Release);
-        if pool.cap.set(max.max(MIN_TIER_SIZE).zones(), pool.in_use()) {
+        pool.limit.is_soft.store(is_soft, Release);
+        if pool
+            .limit
+            .set(max.max(MIN_TIER_SIZE).zones(), pool.in_use())
+        {
             pool.changed.ring();
         }
     }
 
     pub fn set_retention(&self, retention: Retention) {
-        self.shared.watch.retain(retention);
+        self.shared.sampling.retain(retention);
         if retention.refill {
-            self.shared.room.spiller.ring();
+            self.shared.waiters.spiller.ring();
         }
     }
 
@@ -254,14 +257,14 @@ impl Store {
     /// Replaces `into` with the refaults since the last call.
     pub fn take_refaults(&self, into: &mut Refaults, stats: &Stats) {
         self.shared
-            .watch
+            .sampling
             .take_refaults(into, stats.usage.stored_pages());
     }
 
     /// How many writes have been timed, and the nanoseconds that they took.
     pub fn timed_writes(&self) -> (u64, u64) {
-        let watch = &self.shared.watch;
-        (watch.timed_writes.get(), watch.write_nanos.get())
+        let sampling = &self.shared.sampling;
+        (sampling.timed_writes.get(), sampling.write_nanos.get())
     }
 
     /// Times a read of the spill, and so waits for the disk. `None` if there is no spill.
@@ -271,7 +274,7 @@ impl Store {
 
     /// Whether the last try to spill found the spill full, broken or stalled.
     pub fn spill_is_failing(&self) -> bool {
-        self.shared.room.spill_has_failed() || self.shared.room.spill_trouble().is_some()
+        self.shared.waiters.spill_has_failed() || self.shared.waiters.spill_trouble().is_some()
     }
 
     pub fn activity(&self) -> &Activity {
@@ -290,7 +293,7 @@ impl Store {
         Stats {
             usage: table.usage(),
             dictionaries: dictionaries.all().count(),
-            zones: pool.ledger.taken(),
+            zones: pool.allocator.taken(),
             pool_bytes: ByteCount(
                 label::LABEL_SIZE as u64
                     + table.allocated()
@@ -299,9 +302,9 @@ impl Store {
                     + index,
             ),
             spill_is_failing: self.spill_is_failing(),
-            pool_limit: ByteCount::of_zones(pool.cap.allowed()),
+            pool_limit: ByteCount::of_zones(pool.limit.allowed()),
             spill_bytes: ByteCount::of_zones(
-                spill.as_ref().map_or(0, |spill| spill.ledger.taken()),
+                spill.as_ref().map_or(0, |spill| spill.allocator.taken()),
             ),
         }
     }

@@ -4,7 +4,7 @@
 
 use std::sync::atomic::AtomicBool;
 
-use super::allocator::Ledger;
+use super::allocator::Allocator;
 use super::error::{OpenError, failed_to};
 use super::format::entry::{Entry, Tier};
 use super::format::header::{self, Header};
@@ -12,11 +12,11 @@ use super::format::state_dir::{DICTIONARIES, HEADER, Mode, SEGMENTS, StateDir, T
 use super::options::Options;
 use super::pack::dictionaries::Dictionaries;
 use super::pool::zones::Pool;
-use super::sampling::Watch;
+use super::sampling::Sampling;
 use super::shared::Shared;
 use super::spill::file::{Contents, SpillFile};
 use super::spill::segments::Spill;
-use super::table::fill_words::WordUsers;
+use super::table::fill_words::FillWords;
 use super::table::slots::Table;
 use super::units::MAX_TIER_SIZE;
 use crate::codec::PAGE_SIZE;
@@ -59,14 +59,14 @@ pub fn open(dir: StateDir, options: &Options) -> Result<Shared, OpenError> {
 
     // Room for every page stored raw, and as much again of dead space.
     let capacity = (2 * header.capacity().zones() + 64).min(MAX_TIER_SIZE.zones());
-    let mut zones = Ledger::new(capacity).map_err(&failed)?;
-    let mut segments = Ledger::new(capacity).map_err(&failed)?;
-    let words = WordUsers::new(table.fill_words());
+    let mut zones = Allocator::new(capacity).map_err(&failed)?;
+    let mut segments = Allocator::new(capacity).map_err(&failed)?;
+    let fill_words = FillWords::new(table.fill_words());
     let mut damaged = 0u64;
     let found = |entry: Entry| match entry {
         Entry::Pool(extent) => zones.recover(extent.zone(), extent.share()),
         Entry::Spill(extent) => segments.recover(extent.zone(), extent.share()),
-        Entry::Word { cell, .. } => words.adjust(cell, 1),
+        Entry::Word { cell, .. } => fill_words.adjust(cell, 1),
         Entry::Damaged => damaged += 1,
         Entry::Empty | Entry::Filled(_) => {}
     };
@@ -125,19 +125,19 @@ pub fn open(dir: StateDir, options: &Options) -> Result<Shared, OpenError> {
         name: name.clone(),
         codec: options.codec,
         recompression: Mutex::new(options.recompression),
-        watch: Watch::new(u64::from_le_bytes(header::random().map_err(&failed)?)),
+        sampling: Sampling::new(u64::from_le_bytes(header::random().map_err(&failed)?)),
         dictionaries,
         moving: Mutex::default(),
         packer: Default::default(),
         wipes: Default::default(),
         table,
-        words,
+        fill_words,
         pool,
         spill,
         lost: AtomicBool::new(header.tenancy.lost),
         header: Mutex::new(header),
         header_file,
-        room: Default::default(),
+        waiters: Default::default(),
         activity: Default::default(),
         closing: AtomicBool::new(false),
         _dir: dir,

@@ -14,12 +14,12 @@ const TIMED_EVERY: u32 = 16;
 const WHOLE: u32 = 1 << 16;
 
 /// Says yes for a share of the times that it is asked, evenly spaced.
-pub struct Dial {
+pub struct Fraction {
     share: AtomicU32,
     sum: AtomicU32,
 }
 
-impl Dial {
+impl Fraction {
     fn new() -> Self {
         Self {
             share: AtomicU32::new(0),
@@ -38,7 +38,7 @@ impl Dial {
     }
 }
 
-pub struct Watch {
+pub struct Sampling {
     /// No other lock is taken while this is held.
     stack: Mutex<Stack>,
     /// A copy of the stack's sampler, so that most touches take no lock.
@@ -47,25 +47,25 @@ pub struct Watch {
     pub timed_writes: Counter,
     pub write_nanos: Counter,
     /// As in [`Retention`].
-    pub turnover: Dial,
-    pub promotion: Dial,
+    pub turnover: Fraction,
+    pub promotion: Fraction,
     pub refill: AtomicBool,
 }
 
-impl Watch {
+impl Sampling {
     pub fn new(seed: u64) -> Self {
-        let watch = Self {
+        let sampling = Self {
             stack: Mutex::new(Stack::new(seed)),
             seed,
             level: AtomicU32::new(0),
             timed_writes: Counter::default(),
             write_nanos: Counter::default(),
-            turnover: Dial::new(),
-            promotion: Dial::new(),
+            turnover: Fraction::new(),
+            promotion: Fraction::new(),
             refill: AtomicBool::new(false),
         };
-        watch.retain(Retention::default());
-        watch
+        sampling.retain(Retention::default());
+        sampling
     }
 
     /// Shows a touch to the stack, if the slot is in its sample.

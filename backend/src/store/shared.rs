@@ -8,12 +8,12 @@ use super::format::header::Header;
 use super::format::state_dir::StateDir;
 use super::options::Recompression;
 use super::pack::dictionaries::Dictionaries;
-use super::pool::waiters::Room;
+use super::pool::waiters::Waiters;
 use super::pool::zones::Pool;
-use super::sampling::Watch;
+use super::sampling::Sampling;
 use super::spill::segments::Spill;
 use super::stats::{Activity, Counter};
-use super::table::fill_words::WordUsers;
+use super::table::fill_words::FillWords;
 use super::table::slots::{Table, WriteGuard};
 use super::units::Slot;
 use crate::codec::Cascade;
@@ -25,20 +25,20 @@ pub struct Shared {
     pub recompression: Mutex<Recompression>,
     pub dictionaries: Dictionaries,
     pub table: Table,
-    pub words: WordUsers,
+    pub fill_words: FillWords,
     pub pool: Pool,
     pub spill: Option<Spill>,
     pub header: Mutex<Header>,
     pub header_file: File,
     /// A copy of the header's flag, for the read path.
     pub lost: AtomicBool,
-    pub room: Room,
+    pub waiters: Waiters,
     /// Held while a zone is moved within the pool, as there is one zone in reserve.
     pub moving: Mutex<()>,
     pub packer: Bell,
     pub wipes: Counter,
     pub activity: Activity,
-    pub watch: Watch,
+    pub sampling: Sampling,
     pub closing: AtomicBool,
     /// Held for its lock.
     pub _dir: StateDir,
@@ -71,11 +71,11 @@ impl Shared {
     /// Stops counting what `entry` points to as live.
     pub fn retire(&self, entry: Entry) {
         match (entry, &self.spill) {
-            (Entry::Pool(extent), _) => self.pool.ledger.subtract(extent.zone(), extent.share()),
+            (Entry::Pool(extent), _) => self.pool.allocator.subtract(extent.zone(), extent.share()),
             (Entry::Spill(extent), Some(spill)) => {
-                spill.ledger.subtract(extent.zone(), extent.share())
+                spill.allocator.subtract(extent.zone(), extent.share())
             }
-            (Entry::Word { cell, .. }, _) => self.words.adjust(cell, -1),
+            (Entry::Word { cell, .. }, _) => self.fill_words.adjust(cell, -1),
             _ => {}
         }
     }

@@ -98,7 +98,7 @@ impl Shared {
         let guard = self.table.read(slot);
         let tier = self.load(slot, guard.entry, &guard, page, scratch)?;
         if tier != Tier::Empty {
-            self.watch.note(slot, Stack::read);
+            self.sampling.note(slot, Stack::read);
         }
         Ok(tier)
     }
@@ -195,10 +195,10 @@ impl Shared {
         let fetched = self.fetch(slot, scratch)?;
         let guard = self.table.read(slot);
         if guard.entry != Entry::Empty {
-            self.watch.note(slot, Stack::read);
+            self.sampling.note(slot, Stack::read);
         }
         drop(guard);
-        if fetched.origin.is_some() && self.watch.promotion.draw() {
+        if fetched.origin.is_some() && self.sampling.promotion.draw() {
             self.promote(slot, &fetched, scratch);
         }
         Ok(fetched)
@@ -263,7 +263,7 @@ impl Shared {
 
     fn stage(&self, slot: Slot, page: &Page, scratch: &mut Scratch) -> Result<Staged<'_>, Error> {
         let filled = codec::fill_word(page)
-            .and_then(|word| self.words.entry_for(self.table.fill_words(), word));
+            .and_then(|word| self.fill_words.entry_for(self.table.fill_words(), word));
         if let Some(entry) = filled {
             return Ok(Staged {
                 entry,
@@ -316,11 +316,11 @@ impl Shared {
     ) -> Result<usize, Error> {
         if guard.reserve().is_err() {
             self.retire(staged.entry);
-            self.pool.squeeze();
+            self.pool.freeze();
             return Err(Error::NoRoom);
         }
         self.publish(guard, slot, staged.entry);
-        self.watch.note(slot, Stack::write);
+        self.sampling.note(slot, Stack::write);
         Ok(staged.appended.map_or(0, |appended| appended.extent.len()))
     }
 
@@ -340,7 +340,7 @@ impl Shared {
         let old = guard.swap(slot, Entry::Empty);
         if old != Entry::Empty {
             self.retire(old);
-            self.watch.note(slot, Stack::free);
+            self.sampling.note(slot, Stack::free);
         }
     }
 }

@@ -27,22 +27,22 @@ struct State {
 }
 
 #[derive(Default)]
-pub struct Fetchers {
+pub struct Readers {
     state: Mutex<State>,
     queued: Condvar,
 }
 
-impl Fetchers {
+impl Readers {
     pub fn submit(self: &Arc<Self>, store: &Arc<Shared>, slot: Slot, done: Callback) {
         let mut state = self.state.lock();
         state.jobs.push_back((slot, done));
         if state.jobs.len() > state.idle && state.threads < MAX_THREADS {
-            let (fetchers, weak) = (Arc::clone(self), Arc::downgrade(store));
+            let (readers, weak) = (Arc::clone(self), Arc::downgrade(store));
             let thread = std::thread::Builder::new()
                 .name("fetch".to_owned())
                 .spawn(move || {
                     let mut scratch = Scratch::default();
-                    while let Some((slot, done)) = fetchers.next_job() {
+                    while let Some((slot, done)) = readers.next_job() {
                         done(
                             weak.upgrade()
                                 .ok_or(Error::SpillFailed)

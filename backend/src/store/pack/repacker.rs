@@ -6,7 +6,7 @@ use crate::codec::dense::Press;
 use crate::codec::{Codec, PAGE_SIZE, Page};
 use crate::store::format::entry::Entry;
 use crate::store::format::record;
-use crate::store::pool::live_records::Survivor;
+use crate::store::pool::live_records::LiveRecord;
 use crate::store::shared::Shared;
 use crate::store::units::Slot;
 
@@ -21,15 +21,15 @@ pub struct Repacker {
 
 impl Repacker {
     /// The pages of `sources` that are still live, in order. `None` if one is damaged.
-    pub fn decode(&mut self, store: &Shared, sources: &[(Survivor, &[u8])]) -> Option<&[Page]> {
+    pub fn decode(&mut self, store: &Shared, sources: &[(LiveRecord, &[u8])]) -> Option<&[Page]> {
         self.pages.clear();
-        for (survivor, bytes) in sources {
-            for slot in survivor.slots() {
+        for (live, bytes) in sources {
+            for slot in live.slots() {
                 let mut page = [0; PAGE_SIZE];
                 self.decoder
                     .page(
                         bytes,
-                        (survivor.extent.packing, &store.dictionaries),
+                        (live.extent.packing, &store.dictionaries),
                         slot,
                         &mut page,
                     )
@@ -45,7 +45,7 @@ impl Repacker {
     pub fn pack(
         &mut self,
         store: &Shared,
-        sources: &[(Survivor, &[u8])],
+        sources: &[(LiveRecord, &[u8])],
         packing: Packing,
     ) -> Option<&[u8]> {
         self.decode(store, sources)?;
@@ -53,10 +53,7 @@ impl Repacker {
         let payload = self
             .press
             .pack(self.pages.as_flattened(), dictionary.as_ref())?;
-        let slots: Vec<Slot> = sources
-            .iter()
-            .flat_map(|(survivor, _)| survivor.slots())
-            .collect();
+        let slots: Vec<Slot> = sources.iter().flat_map(|(live, _)| live.slots()).collect();
         self.record.clear();
         self.record.resize(record::payload_offset(slots.len()), 0);
         self.record.extend_from_slice(payload);
@@ -75,16 +72,16 @@ impl Repacker {
     pub fn trim<'a>(
         &'a mut self,
         store: &Shared,
-        survivor: &Survivor,
+        live: &LiveRecord,
         bytes: &'a [u8],
     ) -> Option<&'a [u8]> {
-        if survivor.pages() == survivor.extent.pages {
+        if live.pages() == live.extent.pages {
             return Some(bytes);
         }
-        let sources = [(*survivor, bytes)];
+        let sources = [(*live, bytes)];
         if self.decode(store, &sources).is_none() {
-            store.adopt_copy(survivor, Entry::Damaged);
+            store.point_to_copy(live, Entry::Damaged);
         }
-        self.pack(store, &sources, survivor.extent.packing)
+        self.pack(store, &sources, live.extent.packing)
     }
 }

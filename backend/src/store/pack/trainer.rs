@@ -61,14 +61,14 @@ impl Trainer {
             let Some(mut claim) = store.pool.claim(zone.id, |zone| !zone.open) else {
                 continue;
             };
-            let survivors = store.survey(&mut claim);
+            let records = store.live_records(&mut claim);
             let wanted = (SAMPLE_PAGES - pages.len()) / (zones.len() - done);
-            for survivor in survivors
+            for live in records
                 .iter()
-                .step_by((survivors.len() / wanted.max(1)).max(1))
+                .step_by((records.len() / wanted.max(1)).max(1))
                 .take(wanted)
             {
-                let decoded = repacker.decode(store, &[(*survivor, survivor.bytes(&claim))]);
+                let decoded = repacker.decode(store, &[(*live, live.bytes(&claim))]);
                 pages.extend(decoded.and_then(<[Page]>::first));
             }
         }
@@ -107,7 +107,7 @@ impl Trainer {
             Verdict::New(dictionary) => {
                 let usage = store.table.usage();
                 // With every cell in use, or no room for one more, the current one stays.
-                let allowed = (store.pool.cap.max() / ZONES_PER_DICTIONARY).max(2);
+                let allowed = (store.pool.limit.max() / ZONES_PER_DICTIONARY).max(2);
                 if let Some(free) = Packing::dictionaries()
                     .take(allowed)
                     .find(|&packing| packing != self.current && usage.packed_with(packing) == 0)

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 /// Zones that a pool may open above what it holds while it is being drained.
 const LEEWAY: usize = 4;
 
-pub struct Cap {
+pub struct Limit {
     max: AtomicUsize,
     /// Above `max` while the pool is on its way down to it.
     draining: AtomicUsize,
@@ -21,7 +21,7 @@ pub struct Cap {
     capacity: usize,
 }
 
-impl Cap {
+impl Limit {
     pub fn new(max: usize, capacity: usize) -> Self {
         Self {
             max: AtomicUsize::new(max),
@@ -32,6 +32,7 @@ impl Cap {
         }
     }
 
+    /// The cap.
     pub fn max(&self) -> usize {
         self.max.load(Acquire)
     }
@@ -47,7 +48,7 @@ impl Cap {
     }
 
     /// The most zones that may hold RAM now.
-    pub fn limit(&self) -> usize {
+    pub fn current(&self) -> usize {
         self.within_reach(self.allowed())
     }
 
@@ -75,15 +76,16 @@ impl Cap {
             .fetch_update(AcqRel, Acquire, |zones| zones.checked_sub(1));
     }
 
-    pub fn squeeze(&self, zones: usize) {
+    /// Stops growth at `zones` until [`Self::thaw`], since the filesystem is full.
+    pub fn freeze(&self, zones: usize) {
         self.ceiling.fetch_min(zones, AcqRel);
     }
 
-    pub fn is_squeezed(&self) -> bool {
+    pub fn is_frozen(&self) -> bool {
         self.ceiling.load(Acquire) != usize::MAX
     }
 
-    pub fn unsqueeze(&self) {
+    pub fn thaw(&self) {
         self.ceiling.store(usize::MAX, Release);
     }
 }

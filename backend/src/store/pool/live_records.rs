@@ -9,14 +9,14 @@ use crate::store::units::Slot;
 
 /// A record, and the slots that pointed to it a moment ago.
 #[derive(Clone, Copy)]
-pub struct Survivor {
+pub struct LiveRecord {
     /// What those slots' entries were.
     pub entry: Entry,
     pub extent: Extent,
     slots: [Option<Slot>; MAX_GROUP],
 }
 
-impl Survivor {
+impl LiveRecord {
     pub fn slots(&self) -> impl Iterator<Item = Slot> + use<> {
         self.slots.into_iter().flatten()
     }
@@ -36,23 +36,23 @@ impl Survivor {
 
 impl Shared {
     /// The live records of a claimed zone, in the order that they were written.
-    pub fn survey(&self, claim: &mut Claim<'_>) -> Vec<Survivor> {
+    pub fn live_records(&self, claim: &mut Claim<'_>) -> Vec<LiveRecord> {
         let zone = claim.view.id;
-        if self.pool.ledger.live(zone) == 0 {
+        if self.pool.allocator.live(zone) == 0 {
             return Vec::new();
         }
-        let mut survivors = Vec::new();
+        let mut records = Vec::new();
         let mut offset = ZONE_HEADER;
         while let Some(record) = Record::parse(&claim.bytes()[offset..]) {
             let address = zone.address() + offset as u64;
-            survivors.extend(self.survivor(record, |entry| match entry {
+            records.extend(self.live_record(record, |entry| match entry {
                 Entry::Pool(extent) if extent.address == address => Some(extent),
                 _ => None,
             }));
             offset += record.bytes.len();
         }
-        if survivors.iter().map(Survivor::live).sum::<u32>() >= self.pool.ledger.live(zone) {
-            return survivors;
+        if records.iter().map(LiveRecord::live).sum::<u32>() >= self.pool.allocator.live(zone) {
+            return records;
         }
 
         // Damage, or an append cut short by a crash, hides records from the walk.
@@ -68,7 +68,7 @@ impl Shared {
         }
         (entries.chunk_by(|a, b| a.0 == b.0))
             .flat_map(|sharers| sharers.chunks(sharers[0].0.pages.into()))
-            .map(|sharers| Survivor {
+            .map(|sharers| LiveRecord {
                 entry: Entry::Pool(sharers[0].0),
                 extent: sharers[0].0,
                 slots: std::array::from_fn(|index| Some(sharers.get(index)?.1)),
@@ -77,32 +77,32 @@ impl Shared {
     }
 
     /// `record` with those of its slots whose entry `points_here`, if there are any.
-    pub fn survivor(
+    pub fn live_record(
         &self,
         record: Record<'_>,
         points_here: impl Fn(Entry) -> Option<Extent>,
-    ) -> Option<Survivor> {
-        let mut found: Option<Survivor> = None;
+    ) -> Option<LiveRecord> {
+        let mut found: Option<LiveRecord> = None;
         for (index, slot) in record.slots().enumerate() {
             let entry = self.table.read(slot).entry;
             if let Some(extent) = points_here(entry).filter(|extent| index < extent.pages.into()) {
-                let survivor = found.get_or_insert(Survivor {
+                let live = found.get_or_insert(LiveRecord {
                     entry,
                     extent,
                     slots: [None; MAX_GROUP],
                 });
-                survivor.slots[index] = Some(slot);
+                live.slots[index] = Some(slot);
             }
         }
         found
     }
 
-    /// Points a survivor's slots at its copy, which is counted as live for each.
+    /// Points a record's slots at its copy, which is counted as live for each.
     /// Returns how many slots that is.
-    pub fn adopt_copy(&self, survivor: &Survivor, copy: Entry) -> usize {
-        for slot in survivor.slots() {
-            self.relocate(slot, survivor.entry, copy);
+    pub fn point_to_copy(&self, live: &LiveRecord, copy: Entry) -> usize {
+        for slot in live.slots() {
+            self.relocate(slot, live.entry, copy);
         }
-        survivor.pages().into()
+        live.pages().into()
     }
 }

@@ -26,18 +26,18 @@ struct State {
     spill_trouble: Option<(Ticket, Error)>,
     spill_busy_since: Option<Instant>,
     /// The packer could not help the waiters up to this one.
-    pack_spent: Ticket,
+    packer_gave_up: Ticket,
     /// When a write last began to wait while none did.
     waiting_since: Option<Instant>,
 }
 
 #[derive(Default)]
-pub struct Room {
+pub struct Waiters {
     state: Mutex<State>,
     pub spiller: Bell,
 }
 
-impl Room {
+impl Waiters {
     pub fn wait(&self, callback: Callback) {
         let mut state = self.state.lock();
         if state.waiters.is_empty() {
@@ -67,7 +67,7 @@ impl Room {
     }
 
     /// Runs one step of the spiller, and notes how long it takes and how it ends.
-    pub fn watch_spill<T>(&self, step: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
+    pub fn track_spilling<T>(&self, step: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
         let ticket = {
             let mut state = self.state.lock();
             state.spill_busy_since = Some(Instant::now());
@@ -81,17 +81,17 @@ impl Room {
     }
 
     /// Runs one step of the packer, which returns whether there may be more to do.
-    pub fn watch_packing(&self, step: impl FnOnce() -> bool) -> bool {
+    pub fn track_packing(&self, step: impl FnOnce() -> bool) -> bool {
         let ticket = self.state.lock().latest;
         let worked = step();
         if !worked {
-            self.state.lock().pack_spent = ticket;
+            self.state.lock().packer_gave_up = ticket;
         }
         worked
     }
 
     /// The last waiter that need not wait for the packer any longer.
-    pub fn pack_spent(&self) -> Ticket {
+    pub fn packer_gave_up(&self) -> Ticket {
         let state = self.state.lock();
         if state
             .waiting_since
@@ -99,7 +99,7 @@ impl Room {
         {
             state.latest
         } else {
-            state.pack_spent
+            state.packer_gave_up
         }
     }
 

@@ -4,7 +4,7 @@ use crate::store::units::ZONE_SIZE;
 
 /// How hard to work for dead space.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub enum Urge {
+pub enum Urgency {
     /// The guest is busy and there is room: much of what would be moved now is
     /// about to die anyway.
     Busy,
@@ -16,7 +16,7 @@ pub enum Urge {
     Desperate,
 }
 
-impl Urge {
+impl Urgency {
     /// The share of dead space that is tolerated, as a divisor.
     fn divisor(self) -> u64 {
         match self {

@@ -15,8 +15,8 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize}
 
 use zerocopy::{FromZeros, IntoBytes};
 
-use super::limit::Cap;
-use crate::store::allocator::Ledger;
+use super::limit::Limit;
+use crate::store::allocator::Allocator;
 use crate::store::format::entry::Extent;
 use crate::store::format::mapping::Mapping;
 use crate::store::pack::dictionaries::Packing;
@@ -63,7 +63,7 @@ impl Stream {
 pub enum Appender {
     Guest,
     /// Background work that frees no zone at once, and so keeps to the cap.
-    Filler,
+    Background,
     /// Work that frees a zone for the one it takes, and so may take the reserve.
     Mover,
 }
@@ -76,16 +76,16 @@ struct Zone {
     used: AtomicU32,
     /// Appends that are not yet published. While there are any, it cannot be claimed.
     writers: AtomicU32,
-    /// Changed under the lock on [`Heads`], or by the holder of the claim.
+    /// Changed under the lock on [`OpenZones`], or by the holder of the claim.
     state: AtomicU8,
     stream: AtomicU8,
     /// The packer has been through it, and left what it could not shorten.
-    tried: AtomicBool,
+    packed: AtomicBool,
 }
 
 #[derive(Default)]
-struct Heads {
-    open: [Option<ZoneId>; Stream::ALL.len()],
+struct OpenZones {
+    by_stream: [Option<ZoneId>; Stream::ALL.len()],
     /// Backed by RAM and not yet opened.
     spares: Vec<ZoneId>,
 }
@@ -105,13 +105,13 @@ pub struct ZoneView {
 
 pub struct Pool {
     map: Mapping,
-    pub ledger: Ledger,
+    pub allocator: Allocator,
     zones: Box<[Zone]>,
     /// Never held across a copy or a system call.
-    heads: Mutex<Heads>,
+    open: Mutex<OpenZones>,
     /// Zones that are open, sealed or claimed.
     in_use: AtomicUsize,
-    pub cap: Cap,
+    pub limit: Limit,
     /// Rung when a zone is opened, released or refused.
     pub changed: Bell,
     pub opened_by_guest: Counter,
@@ -138,18 +138,18 @@ pub struct Claim<'a> {
 }
 
 impl Pool {
-    /// Takes up the zones that `ledger` has found live, and gives back all others.
-    pub fn open(file: File, mut ledger: Ledger, max: usize) -> io::Result<Self> {
-        let map = Mapping::new(file, ledger.capacity() * ZONE_SIZE)?;
-        for run in ledger.settle() {
+    /// Takes up the zones that `allocator` has found live, and gives back all others.
+    pub fn open(file: File, mut allocator: Allocator, max: usize) -> io::Result<Self> {
+        let map = Mapping::new(file, allocator.capacity() * ZONE_SIZE)?;
+        for run in allocator.settle() {
             map.release(
                 run.start.address() as usize,
                 (run.end.address() - run.start.address()) as usize,
             )?;
         }
-        let zones: Box<[Zone]> = lazy_array(ledger.capacity())?;
+        let zones: Box<[Zone]> = lazy_array(allocator.capacity())?;
         let now = Birth::now();
-        for id in ledger.ids().filter(|&id| ledger.live(id) > 0) {
+        for id in allocator.ids().filter(|&id| allocator.live(id) > 0) {
             let mut header = [0u64; 2];
             read_up_to(map.file(), header.as_mut_bytes(), id.address())?;
             let zone = &zones[id.index()];
@@ -161,13 +161,13 @@ impl Pool {
         Ok(Self {
             map,
             zones,
-            heads: Mutex::default(),
-            in_use: AtomicUsize::new(ledger.taken()),
-            cap: Cap::new(max, ledger.capacity()),
+            open: Mutex::default(),
+            in_use: AtomicUsize::new(allocator.taken()),
+            limit: Limit::new(max, allocator.capacity()),
             changed: Bell::default(),
             opened_by_guest: Counter::default(),
             desperate: AtomicBool::new(false),
-            ledger,
+            allocator,
         })
     }
 
@@ -177,35 +177,36 @@ impl Pool {
 
     /// Zones that the guest's writes may still open.
     pub fn headroom(&self) -> usize {
-        self.cap.limit().saturating_sub(self.in_use() + RESERVE)
+        self.limit.current().saturating_sub(self.in_use() + RESERVE)
     }
 
     /// The same under the cap itself, which is less while the pool is being drained.
-    pub fn room(&self) -> usize {
-        self.cap.goal().saturating_sub(self.in_use() + RESERVE)
+    pub fn room_under_cap(&self) -> usize {
+        self.limit.goal().saturating_sub(self.in_use() + RESERVE)
     }
 
     /// Whether the last quarter has begun, in which every page is worth packing.
     pub fn is_near_cap(&self) -> bool {
-        let is_soft = self.cap.is_soft.load(Relaxed);
-        self.room() <= if is_soft { 0 } else { self.cap.goal() / 4 }
+        let is_soft = self.limit.is_soft.load(Relaxed);
+        self.room_under_cap() <= if is_soft { 0 } else { self.limit.goal() / 4 }
     }
 
     /// Bytes in zones that can no longer be appended to.
     pub fn used_bytes(&self) -> u64 {
-        let heads = self.heads.lock();
+        let open = self.open.lock();
         let unused = |id: &ZoneId| ZONE_SIZE - self.zones[id.index()].used.load(Relaxed) as usize;
-        (self.in_use() * ZONE_SIZE - heads.open.iter().flatten().map(unused).sum::<usize>()) as u64
+        (self.in_use() * ZONE_SIZE - open.by_stream.iter().flatten().map(unused).sum::<usize>())
+            as u64
     }
 
     /// RAM behind the zones and their bookkeeping.
     pub fn allocated(&self) -> u64 {
-        self.map.allocated() + (self.ledger.ids().len() * (size_of::<Zone>() + 4)) as u64
+        self.map.allocated() + (self.allocator.ids().len() * (size_of::<Zone>() + 4)) as u64
     }
 
-    /// Caps the pool at what it holds, since its filesystem is full.
-    pub fn squeeze(&self) {
-        self.cap.squeeze(self.in_use());
+    /// Limits the pool to what it holds, since its filesystem is full.
+    pub fn freeze(&self) {
+        self.limit.freeze(self.in_use());
         self.changed.ring();
     }
 
@@ -229,7 +230,7 @@ impl Pool {
             pages,
             packing,
         };
-        self.ledger.add(id, extent.share() * u32::from(pages));
+        self.allocator.add(id, extent.share() * u32::from(pages));
         // SAFETY: `reserve` gave this range to us alone; no entry points to it yet,
         // and our count in `writers` keeps the zone from being claimed.
         unsafe { self.map.write(extent.address as usize, record) };
@@ -251,28 +252,28 @@ impl Pool {
         birth: Birth,
         who: Appender,
     ) -> Result<Option<(ZoneId, usize)>, NoRoom> {
-        let mut heads = self.heads.lock();
+        let mut open = self.open.lock();
         let fits =
             |id: &ZoneId| self.zones[id.index()].used.load(Relaxed) as usize + len <= ZONE_SIZE;
-        let id = match heads.open[stream as usize].filter(fits) {
+        let id = match open.by_stream[stream as usize].filter(fits) {
             Some(id) => id,
             None => {
                 if who != Appender::Mover && self.headroom() == 0 {
                     return Err(NoRoom);
                 }
-                let Some(id) = heads.spares.pop() else {
+                let Some(id) = open.spares.pop() else {
                     return Ok(None);
                 };
-                self.seal(&mut heads, stream);
+                self.seal(&mut open, stream);
                 let zone = &self.zones[id.index()];
                 zone.used.store(ZONE_HEADER as u32, Relaxed);
                 zone.birth.store(birth.0, Relaxed);
                 zone.stream.store(stream as u8, Relaxed);
-                zone.tried.store(false, Relaxed);
+                zone.packed.store(false, Relaxed);
                 zone.state.store(OPEN, Release);
                 self.header(id)[1].store(stream as u64, Relaxed);
                 self.in_use.fetch_add(1, AcqRel);
-                *heads.open[stream as usize].insert(id)
+                *open.by_stream[stream as usize].insert(id)
             }
         };
         let zone = &self.zones[id.index()];
@@ -290,25 +291,25 @@ impl Pool {
         self.map.words(id.address() as usize, 2)
     }
 
-    fn seal(&self, heads: &mut Heads, stream: Stream) {
-        if let Some(id) = heads.open[stream as usize].take() {
+    fn seal(&self, open: &mut OpenZones, stream: Stream) {
+        if let Some(id) = open.by_stream[stream as usize].take() {
             self.zones[id.index()].used.store(ZONE_SIZE as u32, Relaxed);
             self.zones[id.index()].state.store(SEALED, Release);
         }
     }
 
     pub fn spares(&self) -> usize {
-        self.heads.lock().spares.len()
+        self.open.lock().spares.len()
     }
 
     /// Grows the pool by one zone, unless one is on its way for a mover.
     pub fn add_spare(&self, who: Appender) -> Result<(), NoRoom> {
-        let is_full = self.in_use() >= self.cap.limit();
+        let is_full = self.in_use() >= self.limit.current();
         let exceeds = who == Appender::Mover && is_full && self.desperate.load(Acquire);
-        let id = match self.ledger.take(if exceeds {
+        let id = match self.allocator.take(if exceeds {
             usize::MAX
         } else {
-            self.cap.limit()
+            self.limit.current()
         }) {
             Some(id) => id,
             // The last zone under the cap is a spare that another thread is readying.
@@ -320,15 +321,15 @@ impl Pool {
         };
         if self.map.reserve(id.address() as usize, ZONE_SIZE).is_err() {
             self.release(id);
-            self.squeeze();
+            self.freeze();
             return Err(NoRoom);
         }
-        self.heads.lock().spares.push(id);
+        self.open.lock().spares.push(id);
         Ok(())
     }
 
     pub fn drop_spares(&self) {
-        let spares = std::mem::take(&mut self.heads.lock().spares);
+        let spares = std::mem::take(&mut self.open.lock().spares);
         for id in spares {
             self.release(id);
         }
@@ -338,7 +339,7 @@ impl Pool {
         if let Err(error) = self.map.release(id.address() as usize, ZONE_SIZE) {
             log::error!("cannot return a zone's RAM: {error}");
         }
-        self.ledger.give_back(id);
+        self.allocator.give_back(id);
     }
 
     /// The bytes at `extent`, taken from an entry that `_lock` holds still.
@@ -358,12 +359,12 @@ impl Pool {
 
     /// The zones in use that nobody has claimed.
     pub fn views(&self) -> impl Iterator<Item = ZoneView> {
-        self.ledger.ids().filter_map(|id| self.view(id))
+        self.allocator.ids().filter_map(|id| self.view(id))
     }
 
     pub fn view(&self, id: ZoneId) -> Option<ZoneView> {
         let zone = &self.zones[id.index()];
-        let live = self.ledger.live(id);
+        let live = self.allocator.live(id);
         let (state, stream) = (
             zone.state.load(Acquire),
             Stream::from_id(zone.stream.load(Relaxed).into()),
@@ -375,16 +376,16 @@ impl Pool {
             birth: Birth(zone.birth.load(Relaxed)),
             stream,
             open: state == OPEN,
-            packed: stream == Stream::Packed || zone.tried.load(Relaxed),
+            packed: stream == Stream::Packed || zone.packed.load(Relaxed),
         })
     }
 
     /// Seals the zone and claims it, if it is in use, unclaimed and still `wanted`.
     pub fn claim(&self, id: ZoneId, wanted: impl FnOnce(&ZoneView) -> bool) -> Option<Claim<'_>> {
-        let mut heads = self.heads.lock();
+        let mut open = self.open.lock();
         let view = self.view(id).filter(wanted)?;
-        if heads.open[view.stream as usize] == Some(id) {
-            self.seal(&mut heads, view.stream);
+        if open.by_stream[view.stream as usize] == Some(id) {
+            self.seal(&mut open, view.stream);
         }
         let zone = &self.zones[id.index()];
         (zone.writers.load(Acquire) == 0).then(|| {
@@ -417,7 +418,7 @@ impl Claim<'_> {
 
     pub fn mark_packed(&self) {
         self.pool.zones[self.view.id.index()]
-            .tried
+            .packed
             .store(true, Relaxed);
     }
 
@@ -432,7 +433,7 @@ impl Drop for Claim<'_> {
     fn drop(&mut self) {
         let (pool, id) = (self.pool, self.view.id);
         let state = &pool.zones[id.index()].state;
-        if self.vacant || pool.ledger.live(id) == 0 {
+        if self.vacant || pool.allocator.live(id) == 0 {
             state.store(FREE, Release);
             pool.release(id);
             pool.in_use.fetch_sub(1, AcqRel);

@@ -9,7 +9,7 @@ use super::file::io_buffer;
 use super::segments::Spill;
 use crate::store::format::entry::{Entry, Extent};
 use crate::store::pack::repacker::Repacker;
-use crate::store::pool::live_records::Survivor;
+use crate::store::pool::live_records::LiveRecord;
 use crate::store::shared::Shared;
 use crate::store::units::{ZONE_SIZE, ZoneId};
 
@@ -28,7 +28,7 @@ pub struct Batch<'a> {
     repacker: &'a mut Repacker,
     len: usize,
     /// Each record with its offset here.
-    moves: Vec<(Survivor, usize)>,
+    moves: Vec<(LiveRecord, usize)>,
 }
 
 impl<'a> Batch<'a> {
@@ -53,8 +53,8 @@ impl<'a> Batch<'a> {
     }
 
     /// Adds a record; returns `false` if it does not fit.
-    pub fn push(&mut self, survivor: Survivor, record: &[u8]) -> bool {
-        let Some(record) = self.repacker.trim(self.store, &survivor, record) else {
+    pub fn push(&mut self, live: LiveRecord, record: &[u8]) -> bool {
+        let Some(record) = self.repacker.trim(self.store, &live, record) else {
             return true;
         };
         let end = self.len + record.len() + OVERHEAD;
@@ -65,7 +65,7 @@ impl<'a> Batch<'a> {
             .cipher
             .read()
             .seal(record, self.generation, self.len, envelope);
-        self.moves.push((survivor, self.len));
+        self.moves.push((live, self.len));
         self.len = end;
         true
     }
@@ -84,18 +84,18 @@ impl<'a> Batch<'a> {
             .skip(1)
             .map(|next| next.1)
             .chain([self.len]);
-        for ((survivor, offset), end) in self.moves.iter().zip(ends) {
+        for ((live, offset), end) in self.moves.iter().zip(ends) {
             let address = segment.address() + *offset as u64;
             let copy = Extent {
                 address,
                 len: (end - offset) as u16,
-                pages: survivor.pages(),
-                ..survivor.extent
+                pages: live.pages(),
+                ..live.extent
             };
             self.spill
-                .ledger
+                .allocator
                 .add(segment, copy.share() * u32::from(copy.pages));
-            store.adopt_copy(survivor, Entry::Spill(copy));
+            store.point_to_copy(live, Entry::Spill(copy));
         }
         Ok(())
     }

@@ -9,7 +9,7 @@ use crate::store::format::entry::Entry;
 use crate::store::format::record::Record;
 use crate::store::pack::dictionaries::Packing;
 use crate::store::pack::repacker::Repacker;
-use crate::store::pool::live_records::Survivor;
+use crate::store::pool::live_records::LiveRecord;
 use crate::store::pool::zones::{Appender, Stream};
 use crate::store::shared::Shared;
 use crate::store::units::{Birth, ZoneId};
@@ -26,7 +26,7 @@ impl Segment<'_> {
     pub fn offer(
         &self,
         buffer: &mut [u8],
-        mut take: impl FnMut(Survivor, &[u8]) -> bool,
+        mut take: impl FnMut(LiveRecord, &[u8]) -> bool,
     ) -> io::Result<bool> {
         let Self { store, spill, id } = *self;
         let Some(generation) = spill.generation(id) else {
@@ -42,11 +42,11 @@ impl Segment<'_> {
                 .read()
                 .open(&mut buffer[offset..][..len], generation, offset);
             if let Some((bytes, record)) = opened.zip(opened.and_then(Record::parse)) {
-                let survivor = store.survivor(record, |entry| match entry {
+                let live = store.live_record(record, |entry| match entry {
                     Entry::Spill(extent) if extent.address == address => Some(extent),
                     _ => None,
                 });
-                if survivor.is_some_and(|survivor| !take(survivor, bytes)) {
+                if live.is_some_and(|live| !take(live, bytes)) {
                     return Ok(false);
                 }
             }
@@ -63,11 +63,11 @@ impl Segment<'_> {
         birth: Birth,
     ) -> io::Result<bool> {
         let store = self.store;
-        self.offer(buffer, |survivor, bytes| {
-            let Some(record) = repacker.trim(store, &survivor, bytes) else {
+        self.offer(buffer, |live, bytes| {
+            let Some(record) = repacker.trim(store, &live, bytes) else {
                 return true;
             };
-            let shape = (survivor.pages(), survivor.extent.packing);
+            let shape = (live.pages(), live.extent.packing);
             let stream = match shape {
                 (1, _) if record.len() > PAGE_SIZE => Stream::Raw,
                 (_, Packing::NONE) => Stream::Moved,
@@ -75,11 +75,11 @@ impl Segment<'_> {
             };
             let Ok(copy) = store
                 .pool
-                .append(record, shape, (stream, birth), Appender::Filler)
+                .append(record, shape, (stream, birth), Appender::Background)
             else {
                 return false;
             };
-            let pages = store.adopt_copy(&survivor, Entry::Pool(copy.extent));
+            let pages = store.point_to_copy(&live, Entry::Pool(copy.extent));
             store.activity.refilled_pages.add(pages as u64);
             true
         })

@@ -18,7 +18,7 @@ use rustix::fs::{FallocateFlags, fallocate};
 
 use super::envelope::{Cipher, Generation};
 use super::file::SpillFile;
-use crate::store::allocator::Ledger;
+use crate::store::allocator::Allocator;
 use crate::store::units::{ByteCount, ZoneId};
 use crate::sys::files;
 use crate::sys::heap::lazy_array;
@@ -26,26 +26,26 @@ use crate::sys::sync::RwLock;
 
 pub struct Spill {
     pub file: SpillFile,
-    pub ledger: Ledger,
+    pub allocator: Allocator,
     pub cipher: RwLock<Cipher>,
     /// The most segments that may be in use.
     pub max: usize,
-    index: File,
+    generations_file: File,
     /// Zero for a segment that is not in use.
     generations: Box<[AtomicU64]>,
     latest: AtomicU64,
 }
 
 impl Spill {
-    /// Takes up the segments that `ledger` has found live, and gives back all others.
+    /// Takes up the segments that `allocator` has found live, and gives back all others.
     pub fn open(
         file: SpillFile,
-        mut index: File,
-        mut ledger: Ledger,
+        mut generations_file: File,
+        mut allocator: Allocator,
         key: &[u8; 32],
         max: ByteCount,
     ) -> io::Result<Self> {
-        let mut unused = ledger.settle();
+        let mut unused = allocator.settle();
         if let Some(tail) = unused.pop() {
             file.truncate(tail.start)?;
         }
@@ -53,20 +53,20 @@ impl Spill {
             file.release(run);
         }
         let mut stored = Vec::new();
-        index
+        generations_file
             .by_ref()
-            .take(8 * ledger.capacity() as u64)
+            .take(8 * allocator.capacity() as u64)
             .read_to_end(&mut stored)?;
         let stored = stored.as_chunks().0;
-        let generations: Box<[AtomicU64]> = lazy_array(ledger.capacity())?;
-        for id in ledger.ids().filter(|&id| ledger.live(id) > 0) {
+        let generations: Box<[AtomicU64]> = lazy_array(allocator.capacity())?;
+        for id in allocator.ids().filter(|&id| allocator.live(id) > 0) {
             let generation = stored
                 .get(id.index())
                 .copied()
                 .map_or(0, u64::from_le_bytes);
             generations[id.index()].store(generation.max(1), Relaxed);
         }
-        // The clock covers an index that was damaged or put back from a copy. A
+        // The clock covers a file that was damaged or put back from a copy. A
         // generation too high to be real is damage, and must not make the count wrap.
         let now = SystemTime::now()
             .duration_since(UNIX_EPOCH)
@@ -82,11 +82,11 @@ impl Spill {
             cipher: RwLock::new(Cipher::new(key)),
             latest: AtomicU64::new(real.fold(now, u64::max)),
             file,
-            ledger,
-            index,
+            allocator,
+            generations_file,
             generations,
         };
-        spill.reserve_index(ZoneId(0));
+        spill.reserve_generations(ZoneId(0));
         Ok(spill)
     }
 
@@ -100,11 +100,11 @@ impl Spill {
         Generation(self.latest.fetch_add(1, AcqRel) + 1)
     }
 
-    /// Writes a segment that the caller has taken from the ledger.
+    /// Writes a segment that the caller has taken from the allocator.
     pub fn write(&self, id: ZoneId, generation: Generation, bytes: &[u8]) -> io::Result<()> {
-        self.index
+        self.generations_file
             .write_all_at(&generation.0.to_le_bytes(), 8 * u64::from(id.0))?;
-        self.reserve_index(id);
+        self.reserve_generations(id);
         self.file.write(bytes, id.address())?;
         self.generations[id.index()].store(generation.0, Release);
         Ok(())
@@ -112,19 +112,19 @@ impl Spill {
 
     pub fn free(&self, id: ZoneId) {
         self.generations[id.index()].store(0, Release);
-        self.ledger.give_back(id);
+        self.allocator.give_back(id);
     }
 
-    /// RAM behind the index and the bookkeeping for each segment.
+    /// RAM behind the generations and the bookkeeping for each segment.
     pub fn allocated(&self) -> u64 {
-        files::allocated(&self.index) + 12 * self.ledger.ids().len() as u64
+        files::allocated(&self.generations_file) + 12 * self.allocator.ids().len() as u64
     }
 
-    /// Spilling is how a full tmpfs gets room again, so the index keeps a page in hand.
-    fn reserve_index(&self, id: ZoneId) {
+    /// Spilling is how a full tmpfs gets room again, so their file keeps a page in hand.
+    fn reserve_generations(&self, id: ZoneId) {
         // If this fails, the next write tries again.
         let _ = fallocate(
-            &self.index,
+            &self.generations_file,
             FallocateFlags::KEEP_SIZE,
             8 * u64::from(id.0),
             4096,

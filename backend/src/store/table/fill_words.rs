@@ -11,9 +11,9 @@ use crate::store::format::entry::Entry;
 use crate::sys::sync::Mutex;
 
 /// How many entries point to each cell.
-pub struct WordUsers(Mutex<Box<[u32]>>);
+pub struct FillWords(Mutex<Box<[u32]>>);
 
-impl WordUsers {
+impl FillWords {
     pub fn new(cells: &[AtomicU64]) -> Self {
         Self(Mutex::new(vec![0; cells.len()].into()))
     }

@@ -126,11 +126,14 @@ fn race() {
             "slot {slot} ended wrong"
         );
     }
-    for (tier, ledger) in [
-        (Tier::Pool, &store.pool.ledger),
-        (Tier::Spill, &store.spill.as_ref().unwrap().ledger),
+    for (tier, allocator) in [
+        (Tier::Pool, &store.pool.allocator),
+        (Tier::Spill, &store.spill.as_ref().unwrap().allocator),
     ] {
-        let live: u64 = ledger.ids().map(|zone| u64::from(ledger.live(zone))).sum();
+        let live: u64 = allocator
+            .ids()
+            .map(|zone| u64::from(allocator.live(zone)))
+            .sum();
         assert_eq!(live, store.table.usage().bytes(tier), "{tier:?} leaks");
     }
 }

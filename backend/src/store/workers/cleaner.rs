@@ -9,7 +9,7 @@ use crate::store::error::Error;
 use crate::store::format::entry::{Entry, Tier};
 use crate::store::pack::repacker::Repacker;
 use crate::store::pool::waiters::Ticket;
-use crate::store::pool::watermarks::{Urge, spill_mark};
+use crate::store::pool::watermarks::{Urgency, spill_mark};
 use crate::store::pool::zones::{Appender, Claim, NoRoom, Stream};
 use crate::store::shared::Shared;
 use crate::store::units::ZoneId;
@@ -19,29 +19,29 @@ const TICK: Duration = Duration::from_millis(500);
 /// With no zone filled for this long, the guest counts as quiet.
 const QUIET_AFTER: Duration = Duration::from_secs(1);
 /// How long a full filesystem is believed before it is tried again.
-const SQUEEZE_TIME: Duration = Duration::from_secs(1);
+const FREEZE_TIME: Duration = Duration::from_secs(1);
 
-pub struct Keeper<'a> {
+pub struct Cleaner<'a> {
     store: &'a Shared,
     /// Zones to clean, the emptiest last.
     victims: Vec<ZoneId>,
     /// The pool's count of zones opened by the guest, and when it last changed.
     opened: (u64, Instant),
-    squeezed_at: Option<Instant>,
+    frozen_at: Option<Instant>,
     swept_at: Instant,
     repacker: Repacker,
     /// The live bytes at the last tidying, which need not be repeated until they change.
     tidied: Option<(u64, u64)>,
 }
 
-impl<'a> Keeper<'a> {
+impl<'a> Cleaner<'a> {
     pub fn new(store: &'a Shared) -> Self {
         let now = Instant::now();
         Self {
             store,
             victims: Vec::new(),
             opened: (0, now),
-            squeezed_at: None,
+            frozen_at: None,
             swept_at: now,
             repacker: Repacker::default(),
             tidied: None,
@@ -58,40 +58,40 @@ impl<'a> Keeper<'a> {
 
     /// Returns whether there may be more to do.
     pub fn step(&mut self) -> bool {
-        let (pool, room) = (&self.store.pool, &self.store.room);
-        let waiting = room.waiting();
+        let (pool, waiters) = (&self.store.pool, &self.store.waiters);
+        let waiting = waiters.waiting();
         let trouble = self.trouble(waiting);
-        let pack_spent = room.pack_spent();
+        let packer_gave_up = waiters.packer_gave_up();
         let quiet = self.is_quiet() && waiting.is_none();
-        self.review_squeeze();
+        self.review_freeze();
 
-        for zone in pool.ledger.take_emptied() {
+        for zone in pool.allocator.take_emptied() {
             // An open zone that has just begun is about to be used again.
             drop(pool.claim(zone, |zone| {
-                zone.live == 0 && Urge::Busy.is_worth_cleaning(zone.dead)
+                zone.live == 0 && Urgency::Busy.is_worth_cleaning(zone.dead)
             }));
         }
         // A spiller in trouble tries again by itself, and for each write that waits.
-        if pool.room() < spill_mark(pool.cap.goal()) && !room.spill_has_failed() {
-            room.spiller.ring();
+        if pool.room_under_cap() < spill_mark(pool.limit.goal()) && !waiters.spill_has_failed() {
+            waiters.spiller.ring();
         }
         if pool.is_near_cap() && !quiet {
             self.store.packer.ring();
         }
-        let urge = match trouble {
-            Some(_) if pool.headroom() == 0 => Urge::Desperate,
-            _ if quiet => Urge::Quiet,
-            _ if pool.room() <= 3 * spill_mark(pool.cap.goal()) => Urge::Tight,
-            _ => Urge::Busy,
+        let urgency = match trouble {
+            Some(_) if pool.headroom() == 0 => Urgency::Desperate,
+            _ if quiet => Urgency::Quiet,
+            _ if pool.room_under_cap() <= 3 * spill_mark(pool.limit.goal()) => Urgency::Tight,
+            _ => Urgency::Busy,
         };
-        pool.desperate.store(urge == Urge::Desperate, Release);
-        let cleaned = self.clean(urge);
+        pool.desperate.store(urgency == Urgency::Desperate, Release);
+        let cleaned = self.clean(urgency);
 
         // The low mark: while the guest writes, one whole zone stands ready.
-        if quiet || pool.cap.is_squeezed() {
+        if quiet || pool.limit.is_frozen() {
             pool.drop_spares();
         } else if self.opened.0 > 0 && pool.spares() == 0 && pool.headroom() > 0 {
-            // If this fails the pool is squeezed, which the next step deals with.
+            // If this fails the pool is frozen, which the next step deals with.
             let _ = pool.add_spare(Appender::Guest);
         }
         if quiet && !cleaned {
@@ -103,11 +103,11 @@ impl<'a> Keeper<'a> {
         }
 
         match (waiting, trouble) {
-            (Some(last), _) if pool.headroom() > 0 => room.answer(last, Ok(())),
+            (Some(last), _) if pool.headroom() > 0 => waiters.answer(last, Ok(())),
             (_, Some((last, error))) if !cleaned => {
-                room.answer(
-                    last.min(pack_spent),
-                    Err(if pool.cap.is_squeezed() {
+                waiters.answer(
+                    last.min(packer_gave_up),
+                    Err(if pool.limit.is_frozen() {
                         Error::StateFull
                     } else {
                         error
@@ -126,7 +126,7 @@ impl<'a> Keeper<'a> {
             None => Some((waiting, Error::PoolFull)),
             Some(_) => self
                 .store
-                .room
+                .waiters
                 .spill_trouble()
                 .map(|(last, error)| (last.min(waiting), error)),
         }
@@ -140,30 +140,30 @@ impl<'a> Keeper<'a> {
         self.opened.1.elapsed() >= QUIET_AFTER
     }
 
-    fn review_squeeze(&mut self) {
-        match self.squeezed_at {
-            None if self.store.pool.cap.is_squeezed() => {
+    fn review_freeze(&mut self) {
+        match self.frozen_at {
+            None if self.store.pool.limit.is_frozen() => {
                 log::warn!(
                     "{}: {}; the pool cannot grow",
                     self.store.name,
                     Error::StateFull
                 );
-                self.squeezed_at = Some(Instant::now());
+                self.frozen_at = Some(Instant::now());
             }
-            Some(time) if time.elapsed() >= SQUEEZE_TIME => {
-                self.store.pool.cap.unsqueeze();
-                self.squeezed_at = None;
+            Some(time) if time.elapsed() >= FREEZE_TIME => {
+                self.store.pool.limit.thaw();
+                self.frozen_at = None;
             }
             _ => {}
         }
     }
 
     /// Empties one zone if dead space is over the high mark.
-    fn clean(&mut self, urge: Urge) -> bool {
+    fn clean(&mut self, urgency: Urgency) -> bool {
         let pool = &self.store.pool;
         let used = pool.used_bytes();
         let dead = used.saturating_sub(self.store.table.usage().bytes(Tier::Pool));
-        if !urge.should_clean(dead, used) {
+        if !urgency.should_clean(dead, used) {
             self.victims = Vec::new();
             return false;
         }
@@ -171,12 +171,12 @@ impl<'a> Keeper<'a> {
             if rescan {
                 let worthwhile = pool
                     .views()
-                    .filter(|zone| urge.is_worth_cleaning(zone.dead));
+                    .filter(|zone| urgency.is_worth_cleaning(zone.dead));
                 let victims = shortlist(worthwhile, |zone| std::cmp::Reverse(zone.dead));
                 self.victims = victims.iter().rev().map(|zone| zone.id).collect();
             }
             while let Some(zone) = self.victims.pop() {
-                if let Some(claim) = pool.claim(zone, |zone| urge.is_worth_cleaning(zone.dead)) {
+                if let Some(claim) = pool.claim(zone, |zone| urgency.is_worth_cleaning(zone.dead)) {
                     return self.store.evacuate(claim, &mut self.repacker).is_ok();
                 }
             }
@@ -217,15 +217,15 @@ impl Shared {
             other => other,
         };
         let _one_at_a_time = self.moving.lock();
-        for survivor in self.survey(&mut claim) {
-            let Some(record) = repacker.trim(self, &survivor, survivor.bytes(&claim)) else {
+        for live in self.live_records(&mut claim) {
+            let Some(record) = repacker.trim(self, &live, live.bytes(&claim)) else {
                 continue;
             };
-            let shape = (survivor.pages(), survivor.extent.packing);
+            let shape = (live.pages(), live.extent.packing);
             let copy =
                 self.pool
                     .append(record, shape, (stream, claim.view.birth), Appender::Mover)?;
-            self.adopt_copy(&survivor, Entry::Pool(copy.extent));
+            self.point_to_copy(&live, Entry::Pool(copy.extent));
         }
         drop(claim);
         self.activity.cleaned_zones.add(1);

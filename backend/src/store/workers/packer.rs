@@ -12,7 +12,7 @@ use crate::store::format::entry::{Entry, Extent};
 use crate::store::pack::dictionaries::Packing;
 use crate::store::pack::repacker::Repacker;
 use crate::store::pack::trainer::Trainer;
-use crate::store::pool::live_records::Survivor;
+use crate::store::pool::live_records::LiveRecord;
 use crate::store::pool::zones::{Appender, Claim, NoRoom, Stream, ZoneView};
 use crate::store::shared::Shared;
 use crate::store::units::Birth;
@@ -25,7 +25,7 @@ const HURRY: f64 = 4.0;
 
 /// What some neighbouring records become.
 struct Packed {
-    sources: Vec<Survivor>,
+    sources: Vec<LiveRecord>,
     /// `None` leaves the one source as it is.
     record: Option<Vec<u8>>,
 }
@@ -58,8 +58,8 @@ impl<'a> Packer<'a> {
         let store = self.store;
         while !store.closing.load(Acquire) {
             let began = Instant::now();
-            let worked = store.room.watch_packing(|| self.step());
-            if store.room.waiting().is_some() {
+            let worked = store.waiters.track_packing(|| self.step());
+            if store.waiters.waiting().is_some() {
                 store.pool.changed.ring();
             }
             self.rest(began);
@@ -135,7 +135,7 @@ impl<'a> Packer<'a> {
         }
         let mut repacker = self.repacker.take().unwrap_or_default();
         // Training takes megabytes, and so do the threads of a guest that waits for the disk.
-        let is_refilling = store.watch.refill.load(Acquire);
+        let is_refilling = store.sampling.refill.load(Acquire);
         let worked = if !is_refilling && self.trainer.wants_review(waiting) {
             // Training has needs of its own.
             repacker = Repacker::default();
@@ -163,7 +163,7 @@ impl<'a> Packer<'a> {
         repacker: &mut Repacker,
     ) -> Result<(), NoRoom> {
         let store = self.store;
-        let survivors = store.survey(&mut claim);
+        let records = store.live_records(&mut claim);
         self.forget_if_wiped();
         let packing = self.trainer.current;
         // A thread that may be left waiting lets go of the zone when that matters.
@@ -171,39 +171,36 @@ impl<'a> Packer<'a> {
             store.closing.load(Acquire) || (priority == Priority::Idle && store.pool.is_near_cap())
         };
         let planned = sched::run(priority, || {
-            plan(store, (&claim, &survivors), packing, repacker, give_up)
+            plan(store, (&claim, &records), packing, repacker, give_up)
         });
         let Some(packed) = planned.ok_or(NoRoom)? else {
             return Ok(());
         };
-        self.trainer.note_packed(survivors.len() as u64);
+        self.trainer.note_packed(records.len() as u64);
         publish(store, claim, &packed, packing)
     }
 }
 
-/// Packs the survivors in groups. It takes no lock that a writer waits for.
+/// Packs the records in groups. It takes no lock that a writer waits for.
 fn plan(
     store: &Shared,
-    (claim, mut survivors): (&Claim<'_>, &[Survivor]),
+    (claim, mut records): (&Claim<'_>, &[LiveRecord]),
     packing: Packing,
     repacker: &mut Repacker,
     give_up: impl Fn() -> bool,
 ) -> Option<Vec<Packed>> {
     let mut all = Vec::new();
-    while !survivors.is_empty() {
+    while !records.is_empty() {
         if give_up() {
             return None;
         }
-        let fresh = survivors
-            .iter()
-            .take_while(|survivor| survivor.extent.pages == 1);
-        let (group, rest) =
-            survivors.split_at(group_len(fresh.map(|survivor| survivor.extent.len())));
+        let fresh = records.iter().take_while(|live| live.extent.pages == 1);
+        let (group, rest) = records.split_at(group_len(fresh.map(|live| live.extent.len())));
         let sources: Vec<_> = group
             .iter()
-            .map(|survivor| (*survivor, survivor.bytes(claim)))
+            .map(|live| (*live, live.bytes(claim)))
             .collect();
-        let before: usize = group.iter().map(|survivor| survivor.extent.len()).sum();
+        let before: usize = group.iter().map(|live| live.extent.len()).sum();
         match repacker
             .pack(store, &sources, packing)
             .filter(|record| record.len() < before - before / 32)
@@ -212,12 +209,12 @@ fn plan(
                 sources: group.to_vec(),
                 record: Some(record.to_vec()),
             }),
-            None => all.extend(group.iter().map(|&survivor| Packed {
-                sources: vec![survivor],
+            None => all.extend(group.iter().map(|&live| Packed {
+                sources: vec![live],
                 record: None,
             })),
         }
-        survivors = rest;
+        records = rest;
     }
     Some(all)
 }
@@ -233,7 +230,7 @@ fn publish(
         // With no room beside it, the zone must be emptied if it is to gain anything.
         && (store.pool.headroom() > 0 || all.iter().all(|packed| packed.record.is_none()));
     let who = if stays {
-        Appender::Filler
+        Appender::Background
     } else {
         Appender::Mover
     };
@@ -243,7 +240,7 @@ fn publish(
         let (record, shape) = match record {
             Some(record) => (
                 &record[..],
-                (sources.iter().map(Survivor::pages).sum(), packing),
+                (sources.iter().map(LiveRecord::pages).sum(), packing),
             ),
             None if stays => {
                 let in_place = Extent {
@@ -252,9 +249,9 @@ fn publish(
                 };
                 store
                     .pool
-                    .ledger
+                    .allocator
                     .add(in_place.zone(), in_place.share() * u32::from(first.pages()));
-                store.adopt_copy(first, Entry::Pool(in_place));
+                store.point_to_copy(first, Entry::Pool(in_place));
                 continue;
             }
             None => (
@@ -265,12 +262,12 @@ fn publish(
         let copy = store
             .pool
             .append(record, shape, (Stream::Packed, claim.view.birth), who)?;
-        let adopted: usize = sources
+        let moved: usize = sources
             .iter()
-            .map(|source| store.adopt_copy(source, Entry::Pool(copy.extent)))
+            .map(|source| store.point_to_copy(source, Entry::Pool(copy.extent)))
             .sum();
-        (adopted..shape.0.into()).for_each(|_| store.retire(Entry::Pool(copy.extent)));
-        store.activity.packed_pages.add(adopted as u64);
+        (moved..shape.0.into()).for_each(|_| store.retire(Entry::Pool(copy.extent)));
+        store.activity.packed_pages.add(moved as u64);
     }
     claim.mark_packed();
     drop(claim);

@@ -68,13 +68,13 @@ impl<'a> Spiller<'a> {
     pub fn run(mut self) {
         let store = self.store;
         while !store.closing.load(Acquire) {
-            match store.room.watch_spill(|| self.step()) {
+            match store.waiters.track_spilling(|| self.step()) {
                 Ok(true) => continue,
-                // The keeper decides what this means for the writes that wait.
-                Err(_) if store.room.waiting().is_some() => store.pool.changed.ring(),
+                // The cleaner decides what this means for the writes that wait.
+                Err(_) if store.waiters.waiting().is_some() => store.pool.changed.ring(),
                 _ => {}
             }
-            store.room.spiller.wait(TICK);
+            store.waiters.spiller.wait(TICK);
         }
     }
 
@@ -82,10 +82,10 @@ impl<'a> Spiller<'a> {
     fn step(&mut self) -> Result<bool, Error> {
         self.free_emptied();
         let pool = &self.store.pool;
-        let mark = spill_mark(pool.cap.goal());
+        let mark = spill_mark(pool.limit.goal());
         // The smallest pools cannot spare twice the mark.
-        let stop_at = (2 * mark).min(pool.cap.goal() / 4).max(mark);
-        self.spilling = pool.room() < if self.spilling { stop_at } else { mark };
+        let stop_at = (2 * mark).min(pool.limit.goal() / 4).max(mark);
+        self.spilling = pool.room_under_cap() < if self.spilling { stop_at } else { mark };
         if !self.spilling {
             self.queues = Default::default();
         }
@@ -93,7 +93,7 @@ impl<'a> Spiller<'a> {
         // Disk is cheap, so half may be dead, unless the spill is full. One segment
         // is kept back to clean into.
         let full =
-            self.spill.ledger.taken() + 1 >= self.spill.max.min(self.spill.ledger.capacity());
+            self.spill.allocator.taken() + 1 >= self.spill.max.min(self.spill.allocator.capacity());
         let tight = self.spilling && (full || self.disk_full);
         let cleaned = self.clean(if tight { ZONE_SIZE / 16 } else { ZONE_SIZE / 2 });
         if self.spilling && !full && !(tight && cleaned == Ok(true)) {
@@ -109,13 +109,16 @@ impl<'a> Spiller<'a> {
             return Ok(true);
         }
         // Stopping two zones short of the spiller's own mark, it undoes none of that work.
-        if self.store.watch.refill.load(Relaxed) && pool.room() > 2 * mark + 2 && self.refill() {
+        if self.store.sampling.refill.load(Relaxed)
+            && pool.room_under_cap() > 2 * mark + 2
+            && self.refill()
+        {
             return Ok(true);
         }
         if self.wrote_at.elapsed() >= TICK {
             self.tools = Tools::default();
             self.return_space();
-            if self.spill.ledger.taken() == 0 {
+            if self.spill.allocator.taken() == 0 {
                 self.drop_ballast();
             }
         }
@@ -127,8 +130,8 @@ impl<'a> Spiller<'a> {
     }
 
     pub fn free_emptied(&mut self) {
-        for segment in self.spill.ledger.take_emptied() {
-            if self.spill.generation(segment).is_some() && self.spill.ledger.live(segment) == 0 {
+        for segment in self.spill.allocator.take_emptied() {
+            if self.spill.generation(segment).is_some() && self.spill.allocator.live(segment) == 0 {
                 self.spill.free(segment);
                 self.stuck.remove(&segment);
                 self.unreturned.insert(segment);
@@ -153,7 +156,7 @@ impl<'a> Spiller<'a> {
         let mut tools = std::mem::take(&mut self.tools);
         let mut batch = Batch::new(self.store, self.spill, &mut tools)
             .map_err(|error| self.failed("write", &error))?;
-        let oldest = store.watch.turnover.draw();
+        let oldest = store.sampling.turnover.draw();
         let mut queue = std::mem::take(&mut self.queues[usize::from(!oldest)]);
         let mut claims = Vec::new();
         let mut rescanned = false;
@@ -170,11 +173,11 @@ impl<'a> Spiller<'a> {
             let Some(mut claim) = pool.claim(next.id, |zone| zone.birth == next.birth) else {
                 continue;
             };
-            let survivors = store.survey(&mut claim);
+            let records = store.live_records(&mut claim);
             claims.push(claim);
             let claim = &claims[claims.len() - 1];
-            for survivor in survivors {
-                if !batch.push(survivor, survivor.bytes(claim)) {
+            for live in records {
+                if !batch.push(live, live.bytes(claim)) {
                     queue.push(next);
                     break 'filling;
                 }
@@ -197,7 +200,7 @@ impl<'a> Spiller<'a> {
         // While the pool is drained, the guest may refill half of what is freed.
         self.spilled += u64::from(outcome == Ok(true));
         if outcome == Ok(true) && self.spilled.is_multiple_of(2) {
-            pool.cap.tighten();
+            pool.limit.tighten();
         }
         self.tools = tools;
         outcome
@@ -206,13 +209,13 @@ impl<'a> Spiller<'a> {
     /// Fills one segment from those with over `tolerated` dead bytes, if the spill as
     /// a whole is that dead and a segment can be gained.
     pub fn clean(&mut self, tolerated: usize) -> Result<bool, Error> {
-        let ledger = &self.spill.ledger;
-        let dead = |segment: &ZoneId| ZONE_SIZE.saturating_sub(ledger.live(*segment) as usize);
+        let allocator = &self.spill.allocator;
+        let dead = |segment: &ZoneId| ZONE_SIZE.saturating_sub(allocator.live(*segment) as usize);
         let live = self.store.table.usage().bytes(Tier::Spill) as usize;
-        if (ledger.taken() * ZONE_SIZE).saturating_sub(live) <= ledger.taken() * tolerated {
+        if (allocator.taken() * ZONE_SIZE).saturating_sub(live) <= allocator.taken() * tolerated {
             return Ok(false);
         }
-        let candidates = ledger
+        let candidates = allocator
             .ids()
             .filter(|&segment| self.is_movable(segment))
             .map(|segment| (segment, dead(&segment)));
@@ -231,7 +234,7 @@ impl<'a> Spiller<'a> {
         for (segment, _) in victims {
             match self
                 .segment(segment)
-                .offer(&mut source, |survivor, bytes| batch.push(survivor, bytes))
+                .offer(&mut source, |live, bytes| batch.push(live, bytes))
             {
                 Ok(true) => {}
                 Ok(false) => break,
@@ -248,7 +251,7 @@ impl<'a> Spiller<'a> {
         }
         self.tools = tools;
         for segment in drained {
-            if ledger.live(segment) == 0 {
+            if allocator.live(segment) == 0 {
                 self.store.activity.cleaned_segments.add(1);
             } else {
                 self.stuck.insert(segment);
@@ -275,7 +278,7 @@ impl<'a> Spiller<'a> {
     pub fn refill(&mut self) -> bool {
         let (pool, spill) = (&self.store.pool, self.spill);
         if self.returning.0.is_empty() {
-            let segments = spill.ledger.ids().filter(|&id| self.is_movable(id));
+            let segments = spill.allocator.ids().filter(|&id| self.is_movable(id));
             let newest = shortlist(segments, |&id| Reverse(spill.generation(id).map(|it| it.0)));
             // They left the pool as its oldest, and come back as such.
             let birth = pool.views().map(|zone| zone.birth).min();
@@ -295,7 +298,7 @@ impl<'a> Spiller<'a> {
             Ok(false) => return false,
             Err(error) => drop(self.failed("read", &error)),
         }
-        if spill.ledger.live(id) > 0 {
+        if spill.allocator.live(id) > 0 {
             self.stuck.insert(id);
         }
         true
@@ -322,7 +325,7 @@ impl<'a> Spiller<'a> {
     fn commit(&mut self, batch: Batch<'_>) -> Result<(), Error> {
         let segment = self
             .spill
-            .ledger
+            .allocator
             .take(self.spill.max)
             .ok_or(Error::SpillFull)?;
         self.unreturned.remove(&segment);
