@@ -3,12 +3,12 @@
 use std::path::{Path, PathBuf};
 
 use super::access::paths::Scratch;
-use super::error::OpenError;
+use super::error::{Error, OpenError};
 use super::format::state_dir::{Mode, StateDir};
 use super::options::{Options, SpillOptions};
 use super::recovery;
+use super::table::usage::Usage;
 use super::units::{MIN_TIER_SIZE, Slot};
-use super::{Error, Usage};
 
 pub struct Findings {
     pub usage: Usage,

@@ -8,10 +8,10 @@ use super::units::ByteCount;
 /// Why a page was not read or written. Nothing has changed.
 #[derive(Clone, Copy, Debug, Eq, PartialEq, thiserror::Error)]
 pub enum Error {
-    /// Not a failure: [`Store::fetch`](super::Store::fetch) the page.
+    /// Not a failure: get the page with `Store::fetch`.
     #[error("the page is in the spill")]
     Spilled,
-    /// Not a failure: [`Store::wait_for_room`](super::Store::wait_for_room) and try again.
+    /// Not a failure: call `Store::wait_for_room`, and try again.
     #[error("the pool has no room yet")]
     NoRoom,
     #[error("the stored page is damaged")]

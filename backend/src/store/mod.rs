@@ -8,6 +8,7 @@
 //! virtio.
 
 mod access;
+mod activity;
 mod allocator;
 mod check;
 mod error;
@@ -35,6 +36,7 @@ use std::time::Duration;
 
 pub use self::access::paths::{Encoded, Fetched, Patch, Scratch};
 use self::access::readers::Readers;
+pub use self::activity::{Activity, Counter};
 pub use self::check::{Findings, check};
 pub use self::error::{Error, OpenError};
 use self::format::entry::Entry;
@@ -45,7 +47,8 @@ use self::format::{header, label, record};
 pub use self::options::{Options, Recompression, SpillOptions};
 use self::shared::Shared;
 use self::spill::envelope::Cipher;
-pub use self::stats::{Activity, Counter, Stats, Usage};
+pub use self::stats::Stats;
+pub use self::table::usage::Usage;
 #[cfg(any(test, fuzzing))]
 pub use self::tests::properties;
 pub use self::units::{ByteCount, MAX_CAPACITY, MAX_TIER_SIZE, MIN_TIER_SIZE, Slot, ZONE_SIZE};

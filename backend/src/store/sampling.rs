@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::Instant;
 
-use super::stats::Counter;
+use super::activity::Counter;
 use super::units::Slot;
 use crate::sizing::{Refaults, Retention, Sampler, Stack};
 use crate::sys::sync::Mutex;

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::sync::atomic::AtomicBool;
 
+use super::activity::{Activity, Counter};
 use super::format::entry::Entry;
 use super::format::header::Header;
 use super::format::state_dir::StateDir;
@@ -12,7 +13,6 @@ use super::pool::waiters::Waiters;
 use super::pool::zones::Pool;
 use super::sampling::Sampling;
 use super::spill::segments::Spill;
-use super::stats::{Activity, Counter};
 use super::table::fill_words::FillWords;
 use super::table::slots::{Table, WriteGuard};
 use super::units::Slot;

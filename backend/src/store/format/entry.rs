@@ -11,7 +11,6 @@
 //! to one byte; a record's own checksum backs it up. No valid entry is zero, so
 //! wiped table memory cannot pass for empty slots.
 
-use crate::store::pack::dictionaries::Packing;
 use crate::store::units::{ALIGN, Slot, ZONE_SIZE, ZoneId};
 
 /// The entry of an empty slot. It is more than one damaged byte away from every
@@ -37,6 +36,22 @@ impl Tier {
 
     pub fn name(self) -> &'static str {
         ["empty", "filled", "pool", "spill"][self as usize]
+    }
+}
+
+/// What an entry says of how its record was packed.
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub struct Packing(pub u8);
+
+impl Packing {
+    /// As it came in.
+    pub const NONE: Self = Self(0);
+    /// Packed without a dictionary. The higher numbers each name one.
+    pub const PLAIN: Self = Self(1);
+    pub const COUNT: usize = 16;
+
+    pub fn dictionaries() -> impl Iterator<Item = Self> {
+        (Self::PLAIN.0 + 1..Self::COUNT as u8).map(Self)
     }
 }
 

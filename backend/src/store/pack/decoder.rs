@@ -2,10 +2,11 @@
 
 use std::sync::{Arc, Weak};
 
-use super::dictionaries::{Dictionaries, Packing};
+use super::dictionaries::Dictionaries;
 use crate::codec::dense::{Dictionary, MAX_GROUP};
 use crate::codec::{Codec, Coder, PAGE_SIZE, Page};
 use crate::store::error::Error;
+use crate::store::format::entry::Packing;
 use crate::store::format::record::Record;
 use crate::store::units::Slot;
 

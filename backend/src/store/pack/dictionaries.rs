@@ -11,30 +11,16 @@ use std::sync::Arc;
 
 use crate::codec::dense::{DICTIONARY_SIZE, Dictionary};
 use crate::store::error::Error;
-use crate::store::stats::Usage;
+use crate::store::format::entry::Packing;
+use crate::store::table::usage::Usage;
 use crate::sys::files::{self, punch_hole, read_up_to};
 use crate::sys::sync::RwLock;
 
 const CELL: u64 = 128 << 10;
 
-/// What an entry says of how its record was packed.
-#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
-pub struct Packing(pub u8);
-
-impl Packing {
-    /// As it came in.
-    pub const NONE: Self = Self(0);
-    /// Packed without a dictionary. The higher numbers each name one.
-    pub const PLAIN: Self = Self(1);
-    pub const COUNT: usize = 16;
-
-    pub fn dictionaries() -> impl Iterator<Item = Self> {
-        (Self::PLAIN.0 + 1..Self::COUNT as u8).map(Self)
-    }
-
-    fn offset(self) -> u64 {
-        u64::from(self.0 - Self::PLAIN.0 - 1) * CELL
-    }
+/// Where the cell of the dictionary that `packing` names starts.
+fn offset(packing: Packing) -> u64 {
+    u64::from(packing.0 - Packing::PLAIN.0 - 1) * CELL
 }
 
 pub struct Dictionaries {
@@ -57,10 +43,10 @@ impl Dictionaries {
                 continue;
             }
             let mut header = [[0; 4]; 2];
-            read_up_to(&all.file, header.as_flattened_mut(), packing.offset())?;
+            read_up_to(&all.file, header.as_flattened_mut(), offset(packing))?;
             let [len, checksum] = header.map(u32::from_le_bytes);
             let mut bytes = vec![0; DICTIONARY_SIZE.min(len as usize)];
-            read_up_to(&all.file, &mut bytes, packing.offset() + 8)?;
+            read_up_to(&all.file, &mut bytes, offset(packing) + 8)?;
             if len > 0 && crc32fast::hash(&bytes) == checksum {
                 *all.cell(packing).write() = Dictionary::new(bytes).map(Arc::new);
             }
@@ -93,7 +79,7 @@ impl Dictionaries {
         let header = [bytes.len() as u32, crc32fast::hash(bytes)].map(u32::to_le_bytes);
         if let Err(error) = self
             .file
-            .write_all_at(&[header.as_flattened(), bytes].concat(), packing.offset())
+            .write_all_at(&[header.as_flattened(), bytes].concat(), offset(packing))
         {
             return self.remove(packing).and(Err(error));
         }
@@ -103,7 +89,7 @@ impl Dictionaries {
 
     pub fn remove(&self, packing: Packing) -> io::Result<()> {
         let _freed_after_unlocking = self.cell(packing).write().take();
-        punch_hole(&self.file, packing.offset(), CELL)
+        punch_hole(&self.file, offset(packing), CELL)
     }
 
     /// The RAM behind the file and the copies.

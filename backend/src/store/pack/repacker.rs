@@ -1,10 +1,9 @@
 //! Making packed records: from fresh ones, and from groups that have lost pages.
 
 use super::decoder::Decoder;
-use super::dictionaries::Packing;
 use crate::codec::dense::Press;
 use crate::codec::{Codec, PAGE_SIZE, Page};
-use crate::store::format::entry::Entry;
+use crate::store::format::entry::{Entry, Packing};
 use crate::store::format::record;
 use crate::store::pool::live_records::LiveRecord;
 use crate::store::shared::Shared;

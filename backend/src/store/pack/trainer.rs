@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::dictionaries::Packing;
 use super::repacker::Repacker;
 use crate::codec::Page;
 use crate::codec::dense::{DICTIONARY_SIZE, Dictionary, Press, SAMPLE_PAGES};
+use crate::store::format::entry::Packing;
 use crate::store::pool::zones::ZoneView;
 use crate::store::shared::Shared;
 

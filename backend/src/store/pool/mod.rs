@@ -2,6 +2,7 @@
 
 pub mod limit;
 pub mod live_records;
+pub mod shortlist;
 pub mod waiters;
 pub mod watermarks;
 pub mod zones;

@@ -16,11 +16,10 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize}
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::limit::Limit;
+use crate::store::activity::Counter;
 use crate::store::allocator::Allocator;
-use crate::store::format::entry::Extent;
+use crate::store::format::entry::{Extent, Packing};
 use crate::store::format::mapping::Mapping;
-use crate::store::pack::dictionaries::Packing;
-use crate::store::stats::Counter;
 use crate::store::table::slots::SlotLock;
 use crate::store::units::{Birth, ZONE_SIZE, ZoneId};
 use crate::sys::files::read_up_to;

@@ -3,3 +3,4 @@
 pub mod bitmap;
 pub mod fill_words;
 pub mod slots;
+pub mod usage;

@@ -17,9 +17,9 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::bitmap::Bitmap;
+use super::usage::Usage;
 use crate::store::format::entry::{EMPTY, Entry};
 use crate::store::format::mapping::Mapping;
-use crate::store::stats::Usage;
 use crate::store::units::Slot;
 use crate::sys::heap::lazy_array;
 use crate::sys::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};

@@ -4,10 +4,10 @@
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::{Duration, Instant};
 
-use crate::store::allocator::shortlist;
 use crate::store::error::Error;
 use crate::store::format::entry::{Entry, Tier};
 use crate::store::pack::repacker::Repacker;
+use crate::store::pool::shortlist::shortlist;
 use crate::store::pool::waiters::Ticket;
 use crate::store::pool::watermarks::{Urgency, spill_mark};
 use crate::store::pool::zones::{Appender, Claim, NoRoom, Stream};

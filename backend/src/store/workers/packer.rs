@@ -8,8 +8,7 @@ use std::sync::atomic::Ordering::Acquire;
 use std::time::{Duration, Instant};
 
 use crate::codec::dense::group_len;
-use crate::store::format::entry::{Entry, Extent};
-use crate::store::pack::dictionaries::Packing;
+use crate::store::format::entry::{Entry, Extent, Packing};
 use crate::store::pack::repacker::Repacker;
 use crate::store::pack::trainer::Trainer;
 use crate::store::pool::live_records::LiveRecord;

@@ -8,9 +8,10 @@ use std::io;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::time::{Duration, Instant};
 
-use crate::store::allocator::{runs, shortlist};
+use crate::store::allocator::runs;
 use crate::store::error::Error;
 use crate::store::format::entry::Tier;
+use crate::store::pool::shortlist::shortlist;
 use crate::store::pool::watermarks::spill_mark;
 use crate::store::pool::zones::{Stream, ZoneView};
 use crate::store::shared::Shared;
