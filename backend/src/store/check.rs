@@ -33,11 +33,11 @@ pub fn check(state_dir: &Path, spill: Option<PathBuf>) -> Result<Findings, OpenE
     };
     let store = recovery::open(dir, &options)?;
     let mut scratch = Scratch::default();
-    let bad = (store.table.entries())
+    let bad = (store.index.table().entries())
         .filter_map(|(slot, _)| Some((slot, store.fetch(slot, &mut scratch).err()?)))
         .collect();
     Ok(Findings {
-        usage: store.table.usage(),
+        usage: store.index.table().usage(),
         bad,
         lost: header.tenancy.lost,
     })

@@ -24,13 +24,14 @@ mod stats;
 mod table;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod tests;
+mod tuning;
 mod units;
 mod workers;
 
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::Release;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -46,7 +47,6 @@ use self::format::state_dir::{Mode, StateDir};
 use self::format::{header, label, record};
 pub use self::options::{Options, Recompression, SpillOptions};
 use self::shared::Shared;
-use self::spill::envelope::Cipher;
 pub use self::stats::Stats;
 pub use self::table::usage::Usage;
 #[cfg(any(test, fuzzing))]
@@ -115,7 +115,7 @@ impl Store {
     }
 
     pub fn slots(&self) -> u32 {
-        self.shared.table.slots()
+        self.shared.index.table().slots()
     }
 
     pub fn capacity(&self) -> ByteCount {
@@ -129,7 +129,7 @@ impl Store {
 
     /// A hint that the page is about to be read.
     pub fn prefetch(&self, slot: Slot) {
-        let entry = self.shared.table.read(slot).entry;
+        let entry = self.shared.index.table().read(slot).entry;
         if let Entry::Pool(extent) = entry {
             self.shared.pool.prefetch(extent);
         }
@@ -191,46 +191,35 @@ impl Store {
     /// the reason why it must be refused.
     pub fn wait_for_room(&self, done: impl FnOnce(Result<(), Error>) + Send + 'static) {
         self.shared.waiters.wait(Box::new(done));
-        self.ring_all();
+        self.shared.signals.ring_all();
     }
 
     /// As [`Tenancy::lost`], without a lock.
     pub fn is_lost(&self) -> bool {
-        self.shared.lost.load(Acquire)
+        self.shared.header.is_lost()
     }
 
     pub fn tenancy(&self) -> Tenancy {
-        self.shared.header.lock().tenancy
+        self.shared.header.tenancy()
     }
 
     pub fn set_tenancy(&self, tenancy: Tenancy) -> io::Result<()> {
-        let mut header = self.shared.header.lock();
-        header.tenancy = tenancy;
-        self.shared.lost.store(tenancy.lost, Release);
-        header.write(&self.shared.header_file)
+        self.shared.header.set_tenancy(tenancy)
     }
 
     /// Frees every page and forgets the owner. A new key makes what is still on the
     /// disk unreadable. Nothing may be written meanwhile.
     pub fn wipe(&self) -> io::Result<()> {
         self.free(0..self.slots());
-        self.shared
-            .fill_words
-            .forget_unused(self.shared.table.fill_words());
-        self.shared.wipes.add(1);
+        self.shared.index.erase_unused_words();
+        self.shared.signals.wipes.add(1);
         let key = header::random()?;
-        self.shared.header.lock().key = key;
+        self.shared.header.set_key(key);
         if let Some(spill) = &self.shared.spill {
-            *spill.cipher.write() = Cipher::new(&key);
+            spill.set_key(&key);
         }
-        self.ring_all();
+        self.shared.signals.ring_all();
         self.set_tenancy(Tenancy::default())
-    }
-
-    fn ring_all(&self) {
-        self.shared.pool.changed.ring();
-        self.shared.waiters.spiller.ring();
-        self.shared.packer.ring();
     }
 
     /// Changes the cap on zones. A pool that is over it spills, and takes writes meanwhile.
@@ -247,14 +236,14 @@ impl Store {
     }
 
     pub fn set_retention(&self, retention: Retention) {
-        self.shared.sampling.retain(retention);
+        self.shared.tuning.set_retention(retention);
         if retention.refill {
-            self.shared.waiters.spiller.ring();
+            self.shared.signals.spiller.ring();
         }
     }
 
     pub fn set_recompression(&self, recompression: Recompression) {
-        *self.shared.recompression.lock() = recompression;
+        self.shared.tuning.set_recompression(recompression);
     }
 
     /// Replaces `into` with the refaults since the last call.
@@ -266,8 +255,7 @@ impl Store {
 
     /// How many writes have been timed, and the nanoseconds that they took.
     pub fn timed_writes(&self) -> (u64, u64) {
-        let sampling = &self.shared.sampling;
-        (sampling.timed_writes.get(), sampling.write_nanos.get())
+        self.shared.sampling.timed_writes()
     }
 
     /// Times a read of the spill, and so waits for the disk. `None` if there is no spill.
@@ -286,13 +274,14 @@ impl Store {
 
     pub fn stats(&self) -> Stats {
         let Shared {
-            table,
+            index,
             pool,
             spill,
             dictionaries,
             ..
         } = &*self.shared;
-        let index = spill.as_ref().map_or(0, |spill| spill.allocated());
+        let table = index.table();
+        let generations = spill.as_ref().map_or(0, |spill| spill.allocated());
         Stats {
             usage: table.usage(),
             dictionaries: dictionaries.all().count(),
@@ -302,7 +291,7 @@ impl Store {
                     + table.allocated()
                     + pool.allocated()
                     + dictionaries.allocated()
-                    + index,
+                    + generations,
             ),
             spill_is_failing: self.spill_is_failing(),
             pool_limit: ByteCount::of_zones(pool.limit.allowed()),
@@ -316,8 +305,7 @@ impl Store {
 impl Drop for Store {
     /// Waits for the background threads, and so for a disk write under way.
     fn drop(&mut self) {
-        self.shared.closing.store(true, Release);
-        self.ring_all();
+        self.shared.signals.close();
         for thread in self.threads.drain(..) {
             // A panic there has been reported already.
             let _ = thread.join();

@@ -2,12 +2,13 @@
 //!
 //! A stop and a crash leave the same state, so there is one way in.
 
-use std::sync::atomic::AtomicBool;
+use std::sync::Arc;
 
 use super::allocator::Allocator;
 use super::error::{OpenError, failed_to};
 use super::format::entry::{Entry, Tier};
 use super::format::header::{self, Header};
+use super::format::header_file::HeaderFile;
 use super::format::state_dir::{DICTIONARIES, HEADER, Mode, SEGMENTS, StateDir, TABLE, ZONES};
 use super::options::Options;
 use super::pack::dictionaries::Dictionaries;
@@ -17,10 +18,12 @@ use super::shared::Shared;
 use super::spill::file::{Contents, SpillFile};
 use super::spill::segments::Spill;
 use super::table::fill_words::FillWords;
+use super::table::index::Index;
 use super::table::slots::Table;
+use super::tuning::Tuning;
 use super::units::MAX_TIER_SIZE;
+use super::workers::signals::Signals;
 use crate::codec::PAGE_SIZE;
-use crate::sys::sync::Mutex;
 
 pub fn open(dir: StateDir, options: &Options) -> Result<Shared, OpenError> {
     let serving = dir.mode == Mode::Serve;
@@ -61,7 +64,7 @@ pub fn open(dir: StateDir, options: &Options) -> Result<Shared, OpenError> {
     let capacity = (2 * header.capacity().zones() + 64).min(MAX_TIER_SIZE.zones());
     let mut zones = Allocator::new(capacity).map_err(&failed)?;
     let mut segments = Allocator::new(capacity).map_err(&failed)?;
-    let fill_words = FillWords::new(table.fill_words());
+    let fill_words = FillWords::default();
     let mut damaged = 0u64;
     let found = |entry: Entry| match entry {
         Entry::Pool(extent) => zones.recover(extent.zone(), extent.share()),
@@ -121,26 +124,23 @@ pub fn open(dir: StateDir, options: &Options) -> Result<Shared, OpenError> {
             dir.path.display()
         );
     }
+    let segments = spill.as_ref().map(|spill| Arc::clone(&spill.allocator));
+    let index = Index::new(table, fill_words, Arc::clone(&pool.allocator), segments);
     Ok(Shared {
         name: name.clone(),
         codec: options.codec,
-        recompression: Mutex::new(options.recompression),
-        sampling: Sampling::new(u64::from_le_bytes(header::random().map_err(&failed)?)),
-        dictionaries,
-        moving: Mutex::default(),
-        packer: Default::default(),
-        wipes: Default::default(),
-        table,
-        fill_words,
-        pool,
-        spill,
-        lost: AtomicBool::new(header.tenancy.lost),
-        header: Mutex::new(header),
-        header_file,
-        waiters: Default::default(),
-        activity: Default::default(),
-        closing: AtomicBool::new(false),
-        _dir: dir,
+        tuning: Arc::new(Tuning::new(options.recompression)),
+        sampling: Arc::new(Sampling::new(u64::from_le_bytes(
+            header::random().map_err(&failed)?,
+        ))),
+        signals: Arc::new(Signals::new(Arc::clone(&pool.changed))),
+        waiters: Arc::default(),
+        activity: Arc::default(),
+        index: Arc::new(index),
+        pool: Arc::new(pool),
+        spill: spill.map(Arc::new),
+        dictionaries: Arc::new(dictionaries),
+        header: Arc::new(HeaderFile::new(header, header_file, dir)),
     })
 }
 

@@ -1,7 +1,6 @@
 //! Reading, writing and freeing pages.
 
 use std::ops::Range;
-use std::sync::atomic::Ordering::Acquire;
 
 use crate::codec::{self, Cascade, Chooser, Codec, Coder, Output, PAGE_SIZE, Page};
 use crate::sizing::Stack;
@@ -13,7 +12,6 @@ use crate::store::pool::zones::{Appended, Appender, Stream};
 use crate::store::shared::Shared;
 use crate::store::spill::envelope::Generation;
 use crate::store::spill::file::{BLOCK, io_buffer};
-use crate::store::table::fill_words;
 use crate::store::table::slots::{SlotLock, WriteGuard};
 use crate::store::units::{Birth, Slot};
 
@@ -94,7 +92,7 @@ struct Staged<'a> {
 
 impl Shared {
     pub fn read(&self, slot: Slot, page: &mut Page, scratch: &mut Scratch) -> Result<Tier, Error> {
-        let guard = self.table.read(slot);
+        let guard = self.index.table().read(slot);
         let tier = self.load(slot, guard.entry, &guard, page, scratch)?;
         if tier != Tier::Empty {
             self.sampling.note(slot, Stack::read);
@@ -120,11 +118,11 @@ impl Shared {
             }
             Entry::Spill(_) => return Err(Error::Spilled),
             Entry::Damaged => return Err(Error::Damaged),
-            Entry::Empty if self.lost.load(Acquire) => return Err(Error::Lost),
+            Entry::Empty if self.header.is_lost() => return Err(Error::Lost),
             Entry::Empty => (0, Tier::Empty),
             Entry::Filled(half) => (u64::from(half) << 32 | u64::from(half), Tier::Filled),
             Entry::Word { cell, checksum } => (
-                fill_words::read(self.table.fill_words(), cell, checksum).ok_or(Error::Damaged)?,
+                self.index.word(cell, checksum).ok_or(Error::Damaged)?,
                 Tier::Filled,
             ),
         };
@@ -140,7 +138,7 @@ impl Shared {
             origin: None,
         });
         loop {
-            let guard = self.table.read(slot);
+            let guard = self.index.table().read(slot);
             let (Some(spill), Some((extent, generation))) = (&self.spill, self.origin(guard.entry))
             else {
                 return match self.load(slot, guard.entry, &guard, &mut fetched.page, scratch) {
@@ -162,7 +160,7 @@ impl Shared {
             let blocks = &mut buffer[..(skipped + extent.len()).next_multiple_of(BLOCK)];
             let outcome = spill.file.read(blocks, extent.address - skipped as u64);
 
-            let guard = self.table.read(slot);
+            let guard = self.index.table().read(slot);
             if self.origin(guard.entry) != Some((extent, generation)) {
                 continue;
             }
@@ -173,10 +171,7 @@ impl Shared {
             }
             self.activity.read_spill(blocks.len());
             let envelope = &mut blocks[skipped..][..extent.len()];
-            let record = spill
-                .cipher
-                .read()
-                .open(envelope, generation, extent.offset());
+            let record = spill.cipher().open(envelope, generation, extent.offset());
             scratch.decoder.page(
                 record.ok_or(Error::Damaged)?,
                 (extent.packing, &self.dictionaries),
@@ -192,12 +187,12 @@ impl Shared {
     /// be read again.
     pub fn fault_in(&self, slot: Slot, scratch: &mut Scratch) -> Result<Box<Fetched>, Error> {
         let fetched = self.fetch(slot, scratch)?;
-        let guard = self.table.read(slot);
+        let guard = self.index.table().read(slot);
         if guard.entry != Entry::Empty {
             self.sampling.note(slot, Stack::read);
         }
         drop(guard);
-        if fetched.origin.is_some() && self.sampling.promotion.draw() {
+        if fetched.origin.is_some() && self.tuning.draw_promotion() {
             self.promote(slot, &fetched, scratch);
         }
         Ok(fetched)
@@ -212,12 +207,12 @@ impl Shared {
         let Ok(staged) = self.stage_encoded(&scratch.encoded) else {
             return;
         };
-        let mut guard = self.table.write(slot);
+        let mut guard = self.index.table().write(slot);
         if fetched.origin.is_some() && self.origin(guard.entry(slot)) == fetched.origin {
-            self.publish(&mut guard, slot, staged.entry);
+            self.index.publish(&mut guard, slot, staged.entry);
             self.activity.promoted_pages.add(1);
         } else {
-            self.retire(staged.entry);
+            self.index.retire(staged.entry);
         }
     }
 
@@ -232,7 +227,7 @@ impl Shared {
     /// Returns the length of the page's record, or 0 if it needs none.
     pub fn write(&self, slot: Slot, page: &Page, scratch: &mut Scratch) -> Result<usize, Error> {
         let staged = self.stage(slot, page, scratch)?;
-        self.commit(&mut self.table.write(slot), slot, staged)
+        self.commit(&mut self.index.table().write(slot), slot, staged)
     }
 
     /// Holds the stripe throughout, so that patches to one page do not undo each other.
@@ -243,7 +238,7 @@ impl Shared {
         scratch: &mut Scratch,
     ) -> Result<usize, Error> {
         let mut page = [0; PAGE_SIZE];
-        let mut guard = self.table.write(slot);
+        let mut guard = self.index.table().write(slot);
         let entry = guard.entry(slot);
         match patch.base {
             Some(base) if base.origin.is_some() && base.origin == self.origin(entry) => {
@@ -252,7 +247,7 @@ impl Shared {
             _ => drop(self.load(slot, entry, &guard, &mut page, scratch)?),
         }
         page[patch.offset..][..patch.bytes.len()].copy_from_slice(patch.bytes);
-        if patch.unmap && codec::fill_word(&page) == Some(0) && !self.lost.load(Acquire) {
+        if patch.unmap && codec::fill_word(&page) == Some(0) && !self.header.is_lost() {
             self.free(&mut guard, slot);
             return Ok(0);
         }
@@ -261,8 +256,7 @@ impl Shared {
     }
 
     fn stage(&self, slot: Slot, page: &Page, scratch: &mut Scratch) -> Result<Staged<'_>, Error> {
-        let filled = codec::fill_word(page)
-            .and_then(|word| self.fill_words.entry_for(self.table.fill_words(), word));
+        let filled = codec::fill_word(page).and_then(|word| self.index.entry_for_word(word));
         if let Some(entry) = filled {
             return Ok(Staged {
                 entry,
@@ -289,7 +283,11 @@ impl Shared {
 
     pub fn write_encoded(&self, encoded: &Encoded) -> Result<usize, Error> {
         let staged = self.stage_encoded(encoded)?;
-        self.commit(&mut self.table.write(encoded.slot), encoded.slot, staged)
+        self.commit(
+            &mut self.index.table().write(encoded.slot),
+            encoded.slot,
+            staged,
+        )
     }
 
     fn stage_encoded(&self, encoded: &Encoded) -> Result<Staged<'_>, Error> {
@@ -314,21 +312,21 @@ impl Shared {
         staged: Staged<'_>,
     ) -> Result<usize, Error> {
         if guard.reserve().is_err() {
-            self.retire(staged.entry);
+            self.index.retire(staged.entry);
             self.pool.freeze();
             return Err(Error::NoRoom);
         }
-        self.publish(guard, slot, staged.entry);
+        self.index.publish(guard, slot, staged.entry);
         self.sampling.note(slot, Stack::write);
         Ok(staged.appended.map_or(0, |appended| appended.extent.len()))
     }
 
     /// Frees the start of `slots`, in bounded time. Returns the first slot left.
     pub fn free_some(&self, slots: Range<u32>) -> u32 {
-        let Some(run) = self.table.next_run(slots.clone()) else {
+        let Some(run) = self.index.table().next_run(slots.clone()) else {
             return slots.end;
         };
-        let mut guard = self.table.write(Slot(run.start));
+        let mut guard = self.index.table().write(Slot(run.start));
         for slot in run.clone() {
             self.free(&mut guard, Slot(slot));
         }
@@ -336,9 +334,7 @@ impl Shared {
     }
 
     fn free(&self, guard: &mut WriteGuard<'_>, slot: Slot) {
-        let old = guard.swap(slot, Entry::Empty);
-        if old != Entry::Empty {
-            self.retire(old);
+        if self.index.publish(guard, slot, Entry::Empty) != Entry::Empty {
             self.sampling.note(slot, Stack::free);
         }
     }

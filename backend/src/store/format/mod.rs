@@ -2,6 +2,7 @@
 
 pub mod entry;
 pub mod header;
+pub mod header_file;
 pub mod label;
 pub mod mapping;
 pub mod record;

@@ -79,7 +79,7 @@ impl Repacker {
         }
         let sources = [(*live, bytes)];
         if self.decode(store, &sources).is_none() {
-            store.point_to_copy(live, Entry::Damaged);
+            live.point_to(&store.index, Entry::Damaged);
         }
         self.pack(store, &sources, live.extent.packing)
     }

@@ -6,6 +6,7 @@ use super::repacker::Repacker;
 use crate::codec::Page;
 use crate::codec::dense::{DICTIONARY_SIZE, Dictionary, Press, SAMPLE_PAGES};
 use crate::store::format::entry::Packing;
+use crate::store::pool::live_records::LiveRecord;
 use crate::store::pool::zones::ZoneView;
 use crate::store::shared::Shared;
 
@@ -61,7 +62,7 @@ impl Trainer {
             let Some(mut claim) = store.pool.claim(zone.id, |zone| !zone.open) else {
                 continue;
             };
-            let records = store.live_records(&mut claim);
+            let records = LiveRecord::in_zone(store.index.table(), &mut claim);
             let wanted = (SAMPLE_PAGES - pages.len()) / (zones.len() - done);
             for live in records
                 .iter()
@@ -105,7 +106,7 @@ impl Trainer {
         match verdict {
             Verdict::Known(packing) => self.current = packing,
             Verdict::New(dictionary) => {
-                let usage = store.table.usage();
+                let usage = store.index.table().usage();
                 // With every cell in use, or no room for one more, the current one stays.
                 let allowed = (store.pool.limit.max() / ZONES_PER_DICTIONARY).max(2);
                 if let Some(free) = Packing::dictionaries()
@@ -124,7 +125,7 @@ impl Trainer {
     /// Removes the dictionaries that no entry names. Only the packer makes an entry
     /// name one anew, so none can start to meanwhile.
     pub fn collect(&mut self, store: &Shared) {
-        let usage = store.table.usage();
+        let usage = store.index.table().usage();
         for (packing, _) in store
             .dictionaries
             .all()

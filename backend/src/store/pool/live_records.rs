@@ -4,7 +4,8 @@ use super::zones::{Claim, ZONE_HEADER};
 use crate::codec::dense::MAX_GROUP;
 use crate::store::format::entry::{Entry, Extent};
 use crate::store::format::record::Record;
-use crate::store::shared::Shared;
+use crate::store::table::index::Index;
+use crate::store::table::slots::Table;
 use crate::store::units::Slot;
 
 /// A record, and the slots that pointed to it a moment ago.
@@ -29,34 +30,33 @@ impl LiveRecord {
         &claim.bytes()[self.extent.offset()..][..self.extent.len()]
     }
 
-    fn live(&self) -> u32 {
+    /// What it counts for in its zone's live bytes.
+    pub fn live_bytes(&self) -> u32 {
         self.extent.share() * u32::from(self.pages())
     }
-}
 
-impl Shared {
     /// The live records of a claimed zone, in the order that they were written.
-    pub fn live_records(&self, claim: &mut Claim<'_>) -> Vec<LiveRecord> {
+    pub fn in_zone(table: &Table, claim: &mut Claim<'_>) -> Vec<Self> {
         let zone = claim.view.id;
-        if self.pool.allocator.live(zone) == 0 {
+        if claim.live() == 0 {
             return Vec::new();
         }
         let mut records = Vec::new();
         let mut offset = ZONE_HEADER;
         while let Some(record) = Record::parse(&claim.bytes()[offset..]) {
             let address = zone.address() + offset as u64;
-            records.extend(self.live_record(record, |entry| match entry {
+            records.extend(Self::find(table, record, |entry| match entry {
                 Entry::Pool(extent) if extent.address == address => Some(extent),
                 _ => None,
             }));
             offset += record.bytes.len();
         }
-        if records.iter().map(LiveRecord::live).sum::<u32>() >= self.pool.allocator.live(zone) {
+        if records.iter().map(Self::live_bytes).sum::<u32>() >= claim.live() {
             return records;
         }
 
         // Damage, or an append cut short by a crash, hides records from the walk.
-        let mut entries: Vec<(Extent, Slot)> = (self.table.entries())
+        let mut entries: Vec<(Extent, Slot)> = (table.entries())
             .filter_map(|(slot, entry)| match entry {
                 Entry::Pool(extent) if extent.zone() == zone => Some((extent, slot)),
                 _ => None,
@@ -68,7 +68,7 @@ impl Shared {
         }
         (entries.chunk_by(|a, b| a.0 == b.0))
             .flat_map(|sharers| sharers.chunks(sharers[0].0.pages.into()))
-            .map(|sharers| LiveRecord {
+            .map(|sharers| Self {
                 entry: Entry::Pool(sharers[0].0),
                 extent: sharers[0].0,
                 slots: std::array::from_fn(|index| Some(sharers.get(index)?.1)),
@@ -77,16 +77,16 @@ impl Shared {
     }
 
     /// `record` with those of its slots whose entry `points_here`, if there are any.
-    pub fn live_record(
-        &self,
+    pub fn find(
+        table: &Table,
         record: Record<'_>,
         points_here: impl Fn(Entry) -> Option<Extent>,
-    ) -> Option<LiveRecord> {
-        let mut found: Option<LiveRecord> = None;
+    ) -> Option<Self> {
+        let mut found: Option<Self> = None;
         for (index, slot) in record.slots().enumerate() {
-            let entry = self.table.read(slot).entry;
+            let entry = table.read(slot).entry;
             if let Some(extent) = points_here(entry).filter(|extent| index < extent.pages.into()) {
-                let live = found.get_or_insert(LiveRecord {
+                let live = found.get_or_insert(Self {
                     entry,
                     extent,
                     slots: [None; MAX_GROUP],
@@ -97,12 +97,12 @@ impl Shared {
         found
     }
 
-    /// Points a record's slots at its copy, which is counted as live for each.
-    /// Returns how many slots that is.
-    pub fn point_to_copy(&self, live: &LiveRecord, copy: Entry) -> usize {
-        for slot in live.slots() {
-            self.relocate(slot, live.entry, copy);
+    /// Points its slots at its copy, which is counted as live for each. Returns how
+    /// many slots that is.
+    pub fn point_to(&self, index: &Index, copy: Entry) -> usize {
+        for slot in self.slots() {
+            index.relocate(slot, self.entry, copy);
         }
-        live.pages().into()
+        self.pages().into()
     }
 }

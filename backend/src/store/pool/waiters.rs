@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 use crate::store::error::Error;
-use crate::sys::sync::{Bell, Mutex};
+use crate::sys::sync::Mutex;
 
 /// A spill write or read that takes this long counts as a dead disk. The guest
 /// keeps a refused page, so refusing is better than stalling it further.
@@ -34,7 +34,6 @@ struct State {
 #[derive(Default)]
 pub struct Waiters {
     state: Mutex<State>,
-    pub spiller: Bell,
 }
 
 impl Waiters {

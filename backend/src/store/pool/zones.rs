@@ -10,6 +10,7 @@
 
 use std::fs::File;
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 
@@ -24,7 +25,7 @@ use crate::store::table::slots::SlotLock;
 use crate::store::units::{Birth, ZONE_SIZE, ZoneId};
 use crate::sys::files::read_up_to;
 use crate::sys::heap::lazy_array;
-use crate::sys::sync::{Bell, Mutex};
+use crate::sys::sync::{Bell, Mutex, MutexGuard};
 
 /// Where a zone's records start.
 pub const ZONE_HEADER: usize = 16;
@@ -104,15 +105,16 @@ pub struct ZoneView {
 
 pub struct Pool {
     map: Mapping,
-    pub allocator: Allocator,
+    pub allocator: Arc<Allocator>,
     zones: Box<[Zone]>,
     /// Never held across a copy or a system call.
     open: Mutex<OpenZones>,
+    reserve: Mutex<()>,
     /// Zones that are open, sealed or claimed.
     in_use: AtomicUsize,
     pub limit: Limit,
     /// Rung when a zone is opened, released or refused.
-    pub changed: Bell,
+    pub changed: Arc<Bell>,
     pub opened_by_guest: Counter,
     /// Only cleaning can make room, so a mover may pass the cap by the zone that it frees.
     pub desperate: AtomicBool,
@@ -161,12 +163,13 @@ impl Pool {
             map,
             zones,
             open: Mutex::default(),
+            reserve: Mutex::default(),
             in_use: AtomicUsize::new(allocator.taken()),
             limit: Limit::new(max, allocator.capacity()),
-            changed: Bell::default(),
+            changed: Arc::default(),
             opened_by_guest: Counter::default(),
             desperate: AtomicBool::new(false),
-            allocator,
+            allocator: Arc::new(allocator),
         })
     }
 
@@ -209,6 +212,11 @@ impl Pool {
         self.changed.ring();
     }
 
+    /// Held while a zone is moved within the pool, as there is one zone in reserve.
+    pub fn lock_reserve(&self) -> MutexGuard<'_, ()> {
+        self.reserve.lock()
+    }
+
     /// Copies `record` into a zone. `shape` gives its page count and its packing.
     pub fn append(
         &self,
@@ -218,7 +226,7 @@ impl Pool {
         who: Appender,
     ) -> Result<Appended<'_>, NoRoom> {
         let (id, offset) = loop {
-            match self.reserve(record.len(), stream, birth, who)? {
+            match self.place(record.len(), stream, birth, who)? {
                 Some(place) => break place,
                 None => self.add_spare(who)?,
             }
@@ -230,7 +238,7 @@ impl Pool {
             packing,
         };
         self.allocator.add(id, extent.share() * u32::from(pages));
-        // SAFETY: `reserve` gave this range to us alone; no entry points to it yet,
+        // SAFETY: `place` gave this range to us alone; no entry points to it yet,
         // and our count in `writers` keeps the zone from being claimed.
         unsafe { self.map.write(extent.address as usize, record) };
         if offset == ZONE_HEADER {
@@ -244,7 +252,7 @@ impl Pool {
     }
 
     /// Finds a place for `len` bytes, or `None` if that needs a spare zone first.
-    fn reserve(
+    fn place(
         &self,
         len: usize,
         stream: Stream,
@@ -413,6 +421,11 @@ impl Claim<'_> {
                 .map
                 .bytes(self.view.id.address() as usize, ZONE_SIZE)
         }
+    }
+
+    /// The bytes that are live now.
+    pub fn live(&self) -> u32 {
+        self.pool.allocator.live(self.view.id)
     }
 
     pub fn mark_packed(&self) {

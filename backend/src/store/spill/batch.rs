@@ -62,8 +62,7 @@ impl<'a> Batch<'a> {
             return false;
         };
         self.spill
-            .cipher
-            .read()
+            .cipher()
             .seal(record, self.generation, self.len, envelope);
         self.moves.push((live, self.len));
         self.len = end;
@@ -95,7 +94,7 @@ impl<'a> Batch<'a> {
             self.spill
                 .allocator
                 .add(segment, copy.share() * u32::from(copy.pages));
-            store.point_to_copy(live, Entry::Spill(copy));
+            live.point_to(&store.index, Entry::Spill(copy));
         }
         Ok(())
     }

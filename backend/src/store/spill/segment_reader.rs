@@ -37,11 +37,10 @@ impl Segment<'_> {
         while let Some(len) = envelope::peek_len(&buffer[offset..]) {
             let address = id.address() + offset as u64;
             let opened = spill
-                .cipher
-                .read()
+                .cipher()
                 .open(&mut buffer[offset..][..len], generation, offset);
             if let Some((bytes, record)) = opened.zip(opened.and_then(Record::parse)) {
-                let live = store.live_record(record, |entry| match entry {
+                let live = LiveRecord::find(store.index.table(), record, |entry| match entry {
                     Entry::Spill(extent) if extent.address == address => Some(extent),
                     _ => None,
                 });
@@ -78,7 +77,7 @@ impl Segment<'_> {
             else {
                 return false;
             };
-            let pages = store.point_to_copy(&live, Entry::Pool(copy.extent));
+            let pages = live.point_to(&store.index, Entry::Pool(copy.extent));
             store.activity.refilled_pages.add(pages as u64);
             true
         })

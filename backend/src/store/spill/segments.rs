@@ -10,6 +10,7 @@
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::time::{SystemTime, UNIX_EPOCH};
@@ -22,12 +23,12 @@ use crate::store::allocator::Allocator;
 use crate::store::units::{ByteCount, ZoneId};
 use crate::sys::files;
 use crate::sys::heap::lazy_array;
-use crate::sys::sync::RwLock;
+use crate::sys::sync::{RwLock, RwLockReadGuard};
 
 pub struct Spill {
     pub file: SpillFile,
-    pub allocator: Allocator,
-    pub cipher: RwLock<Cipher>,
+    pub allocator: Arc<Allocator>,
+    cipher: RwLock<Cipher>,
     /// The most segments that may be in use.
     pub max: usize,
     generations_file: File,
@@ -82,7 +83,7 @@ impl Spill {
             cipher: RwLock::new(Cipher::new(key)),
             latest: AtomicU64::new(real.fold(now, u64::max)),
             file,
-            allocator,
+            allocator: Arc::new(allocator),
             generations_file,
             generations,
         };
@@ -94,6 +95,15 @@ impl Spill {
     pub fn generation(&self, id: ZoneId) -> Option<Generation> {
         let generation = self.generations.get(id.index())?.load(Acquire);
         (generation != 0).then_some(Generation(generation))
+    }
+
+    pub fn cipher(&self) -> RwLockReadGuard<'_, Cipher> {
+        self.cipher.read()
+    }
+
+    /// What was written under the key before can no longer be read.
+    pub fn set_key(&self, key: &[u8; 32]) {
+        *self.cipher.write() = Cipher::new(key);
     }
 
     pub fn next_generation(&self) -> Generation {

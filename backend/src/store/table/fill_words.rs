@@ -7,17 +7,20 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
+use super::slots::WORD_CELLS;
 use crate::store::format::entry::Entry;
 use crate::sys::sync::Mutex;
 
 /// How many entries point to each cell.
 pub struct FillWords(Mutex<Box<[u32]>>);
 
-impl FillWords {
-    pub fn new(cells: &[AtomicU64]) -> Self {
-        Self(Mutex::new(vec![0; cells.len()].into()))
+impl Default for FillWords {
+    fn default() -> Self {
+        Self(Mutex::new(vec![0; WORD_CELLS].into()))
     }
+}
 
+impl FillWords {
     /// An entry for a page of `word`, counted as a user of its cell.
     pub fn entry_for(&self, cells: &[AtomicU64], word: u64) -> Option<Entry> {
         if word >> 32 == word & 0xffff_ffff {

@@ -2,5 +2,6 @@
 
 pub mod bitmap;
 pub mod fill_words;
+pub mod index;
 pub mod slots;
 pub mod usage;

@@ -26,6 +26,8 @@ use crate::sys::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 const CHUNK_SIZE: usize = 4096;
 const CHUNK_SLOTS: usize = CHUNK_SIZE / 8;
+/// How many fill words the table has room for.
+pub const WORD_CELLS: usize = CHUNK_SIZE / 8;
 const WORDS_AT: usize = CHUNK_SIZE;
 const BITMAP_AT: usize = 2 * CHUNK_SIZE;
 /// Two copies of the store's id, a sector apart, tell this file from a blanked one.
@@ -152,8 +154,8 @@ impl Table {
         self.map.allocated()
     }
 
-    pub fn fill_words(&self) -> &[AtomicU64] {
-        self.map.words(WORDS_AT, CHUNK_SLOTS)
+    pub(super) fn fill_words(&self) -> &[AtomicU64] {
+        self.map.words(WORDS_AT, WORD_CELLS)
     }
 
     pub fn usage(&self) -> Usage {
@@ -273,7 +275,7 @@ impl WriteGuard<'_> {
 
     /// Publishes `new` with one store, and returns the entry before it. To fill
     /// an empty slot, [`Self::reserve`] first.
-    pub fn swap(&mut self, slot: Slot, new: Entry) -> Entry {
+    pub(super) fn swap(&mut self, slot: Slot, new: Entry) -> Entry {
         let old = self.entry(slot);
         if new != old {
             assert!(slot.0 < self.table.slots && Bitmap(&self.table.present).contains(self.chunk));

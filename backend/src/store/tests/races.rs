@@ -134,7 +134,11 @@ fn race() {
             .ids()
             .map(|zone| u64::from(allocator.live(zone)))
             .sum();
-        assert_eq!(live, store.table.usage().bytes(tier), "{tier:?} leaks");
+        assert_eq!(
+            live,
+            store.index.table().usage().bytes(tier),
+            "{tier:?} leaks"
+        );
     }
 }
 

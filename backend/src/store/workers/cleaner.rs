@@ -1,12 +1,13 @@
 //! The thread that sizes the pool: it readies zones ahead of the writes, empties
 //! the least-used ones, and returns their RAM. It never waits for the disk.
 
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::Release;
 use std::time::{Duration, Instant};
 
 use crate::store::error::Error;
 use crate::store::format::entry::{Entry, Tier};
 use crate::store::pack::repacker::Repacker;
+use crate::store::pool::live_records::LiveRecord;
 use crate::store::pool::shortlist::shortlist;
 use crate::store::pool::waiters::Ticket;
 use crate::store::pool::watermarks::{Urgency, spill_mark};
@@ -49,9 +50,9 @@ impl<'a> Cleaner<'a> {
     }
 
     pub fn run(mut self) {
-        while !self.store.closing.load(Acquire) {
+        while !self.store.signals.is_closing() {
             if !self.step() {
-                self.store.pool.changed.wait(TICK);
+                self.store.signals.cleaner.wait(TICK);
             }
         }
     }
@@ -73,10 +74,10 @@ impl<'a> Cleaner<'a> {
         }
         // A spiller in trouble tries again by itself, and for each write that waits.
         if pool.room_under_cap() < spill_mark(pool.limit.goal()) && !waiters.spill_has_failed() {
-            waiters.spiller.ring();
+            self.store.signals.spiller.ring();
         }
         if pool.is_near_cap() && !quiet {
-            self.store.packer.ring();
+            self.store.signals.packer.ring();
         }
         let urgency = match trouble {
             Some(_) if pool.headroom() == 0 => Urgency::Desperate,
@@ -162,7 +163,7 @@ impl<'a> Cleaner<'a> {
     fn clean(&mut self, urgency: Urgency) -> bool {
         let pool = &self.store.pool;
         let used = pool.used_bytes();
-        let dead = used.saturating_sub(self.store.table.usage().bytes(Tier::Pool));
+        let dead = used.saturating_sub(self.store.index.table().usage().bytes(Tier::Pool));
         if !urgency.should_clean(dead, used) {
             self.victims = Vec::new();
             return false;
@@ -189,7 +190,7 @@ impl<'a> Cleaner<'a> {
         let pool = &self.store.pool;
         let now = Some((
             pool.used_bytes(),
-            self.store.table.usage().bytes(Tier::Pool),
+            self.store.index.table().usage().bytes(Tier::Pool),
         ));
         if std::mem::replace(&mut self.tidied, now) != now {
             for zone in pool.views().filter(|zone| zone.live == 0) {
@@ -200,7 +201,7 @@ impl<'a> Cleaner<'a> {
 
     fn sweep_table(&mut self) {
         self.swept_at = Instant::now();
-        if let Err(error) = self.store.table.sweep() {
+        if let Err(error) = self.store.index.table().sweep() {
             log::error!(
                 "{}: cannot return the slot table's RAM: {error}",
                 self.store.name
@@ -216,8 +217,8 @@ impl Shared {
             Stream::Fresh => Stream::Moved,
             other => other,
         };
-        let _one_at_a_time = self.moving.lock();
-        for live in self.live_records(&mut claim) {
+        let _one_at_a_time = self.pool.lock_reserve();
+        for live in LiveRecord::in_zone(self.index.table(), &mut claim) {
             let Some(record) = repacker.trim(self, &live, live.bytes(&claim)) else {
                 continue;
             };
@@ -225,7 +226,7 @@ impl Shared {
             let copy =
                 self.pool
                     .append(record, shape, (stream, claim.view.birth), Appender::Mover)?;
-            self.point_to_copy(&live, Entry::Pool(copy.extent));
+            live.point_to(&self.index, Entry::Pool(copy.extent));
         }
         drop(claim);
         self.activity.cleaned_zones.add(1);

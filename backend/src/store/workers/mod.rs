@@ -2,4 +2,5 @@
 
 pub mod cleaner;
 pub mod packer;
+pub mod signals;
 pub mod spiller;

@@ -4,7 +4,6 @@
 //! publishes the results itself. So no lock that a fault needs is ever held by a
 //! thread that the scheduler may leave waiting.
 
-use std::sync::atomic::Ordering::Acquire;
 use std::time::{Duration, Instant};
 
 use crate::codec::dense::group_len;
@@ -42,7 +41,7 @@ pub struct Packer<'a> {
 
 impl<'a> Packer<'a> {
     pub fn new(store: &'a Shared) -> Self {
-        let wipes = store.wipes.get();
+        let wipes = store.signals.wipes.get();
         Self {
             store,
             trainer: Trainer::default(),
@@ -55,11 +54,11 @@ impl<'a> Packer<'a> {
 
     pub fn run(mut self) {
         let store = self.store;
-        while !store.closing.load(Acquire) {
+        while !store.signals.is_closing() {
             let began = Instant::now();
             let worked = store.waiters.track_packing(|| self.step());
             if store.waiters.waiting().is_some() {
-                store.pool.changed.ring();
+                store.signals.cleaner.ring();
             }
             self.rest(began);
             if worked {
@@ -71,13 +70,13 @@ impl<'a> Packer<'a> {
             if self.worked_at.elapsed() >= TICK && self.repacker.take().is_some() {
                 heap::return_freed_memory();
             }
-            store.packer.wait(TICK);
+            store.signals.packer.wait(TICK);
         }
     }
 
     /// One tenant's dictionary must never meet the next one's pages.
     fn forget_if_wiped(&mut self) {
-        if std::mem::replace(&mut self.wipes, self.store.wipes.get()) != self.wipes {
+        if std::mem::replace(&mut self.wipes, self.store.signals.wipes.get()) != self.wipes {
             self.trainer = Trainer::default();
             self.trainer.collect(self.store);
         }
@@ -86,8 +85,8 @@ impl<'a> Packer<'a> {
     /// Sleeps long enough to keep within the allowance, after work since `began`.
     fn rest(&self, began: Instant) {
         let (worked, ended) = (began.elapsed(), Instant::now());
-        while !self.store.closing.load(Acquire) {
-            let share = self.store.recompression().cpu
+        while !self.store.signals.is_closing() {
+            let share = self.store.tuning.recompression().cpu
                 * if self.store.pool.is_near_cap() {
                     HURRY
                 } else {
@@ -96,7 +95,7 @@ impl<'a> Packer<'a> {
             // Time spent waiting for a core is not work, and is never this long.
             let due = worked.min(TICK).mul_f64((1.0 / share - 1.0).max(0.0));
             match due.checked_sub(ended.elapsed()) {
-                Some(left) if !left.is_zero() => self.store.packer.wait(left),
+                Some(left) if !left.is_zero() => self.store.signals.packer.wait(left),
                 _ => break,
             }
         }
@@ -106,8 +105,8 @@ impl<'a> Packer<'a> {
     fn step(&mut self) -> bool {
         let store = self.store;
         let (Some(after), waiting @ 1..) = (
-            self.store.recompression().after,
-            store.table.usage().unpacked_pages(),
+            self.store.tuning.recompression().after,
+            store.index.table().usage().unpacked_pages(),
         ) else {
             return false;
         };
@@ -134,7 +133,7 @@ impl<'a> Packer<'a> {
         }
         let mut repacker = self.repacker.take().unwrap_or_default();
         // Training takes megabytes, and so do the threads of a guest that waits for the disk.
-        let is_refilling = store.sampling.refill.load(Acquire);
+        let is_refilling = store.tuning.refills();
         let worked = if !is_refilling && self.trainer.wants_review(waiting) {
             // Training has needs of its own.
             repacker = Repacker::default();
@@ -162,12 +161,12 @@ impl<'a> Packer<'a> {
         repacker: &mut Repacker,
     ) -> Result<(), NoRoom> {
         let store = self.store;
-        let records = store.live_records(&mut claim);
+        let records = LiveRecord::in_zone(store.index.table(), &mut claim);
         self.forget_if_wiped();
         let packing = self.trainer.current;
         // A thread that may be left waiting lets go of the zone when that matters.
         let give_up = || {
-            store.closing.load(Acquire) || (priority == Priority::Idle && store.pool.is_near_cap())
+            store.signals.is_closing() || (priority == Priority::Idle && store.pool.is_near_cap())
         };
         let planned = sched::run(priority, || {
             plan(store, (&claim, &records), packing, repacker, give_up)
@@ -233,7 +232,7 @@ fn publish(
     } else {
         Appender::Mover
     };
-    let _one_at_a_time = store.moving.lock();
+    let _one_at_a_time = store.pool.lock_reserve();
     for Packed { sources, record } in all {
         let first = &sources[0];
         let (record, shape) = match record {
@@ -249,8 +248,8 @@ fn publish(
                 store
                     .pool
                     .allocator
-                    .add(in_place.zone(), in_place.share() * u32::from(first.pages()));
-                store.point_to_copy(first, Entry::Pool(in_place));
+                    .add(in_place.zone(), first.live_bytes());
+                first.point_to(&store.index, Entry::Pool(in_place));
                 continue;
             }
             None => (
@@ -263,9 +262,9 @@ fn publish(
             .append(record, shape, (Stream::Packed, claim.view.birth), who)?;
         let moved: usize = sources
             .iter()
-            .map(|source| store.point_to_copy(source, Entry::Pool(copy.extent)))
+            .map(|source| source.point_to(&store.index, Entry::Pool(copy.extent)))
             .sum();
-        (moved..shape.0.into()).for_each(|_| store.retire(Entry::Pool(copy.extent)));
+        (moved..shape.0.into()).for_each(|_| store.index.retire(Entry::Pool(copy.extent)));
         store.activity.packed_pages.add(moved as u64);
     }
     claim.mark_packed();

@@ -5,12 +5,12 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::io;
-use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::time::{Duration, Instant};
 
 use crate::store::allocator::runs;
 use crate::store::error::Error;
 use crate::store::format::entry::Tier;
+use crate::store::pool::live_records::LiveRecord;
 use crate::store::pool::shortlist::shortlist;
 use crate::store::pool::watermarks::spill_mark;
 use crate::store::pool::zones::{Stream, ZoneView};
@@ -68,14 +68,14 @@ impl<'a> Spiller<'a> {
 
     pub fn run(mut self) {
         let store = self.store;
-        while !store.closing.load(Acquire) {
+        while !store.signals.is_closing() {
             match store.waiters.track_spilling(|| self.step()) {
                 Ok(true) => continue,
                 // The cleaner decides what this means for the writes that wait.
-                Err(_) if store.waiters.waiting().is_some() => store.pool.changed.ring(),
+                Err(_) if store.waiters.waiting().is_some() => store.signals.cleaner.ring(),
                 _ => {}
             }
-            store.waiters.spiller.wait(TICK);
+            store.signals.spiller.wait(TICK);
         }
     }
 
@@ -110,10 +110,7 @@ impl<'a> Spiller<'a> {
             return Ok(true);
         }
         // Stopping two zones short of the spiller's own mark, it undoes none of that work.
-        if self.store.sampling.refill.load(Relaxed)
-            && pool.room_under_cap() > 2 * mark + 2
-            && self.refill()
-        {
+        if self.store.tuning.refills() && pool.room_under_cap() > 2 * mark + 2 && self.refill() {
             return Ok(true);
         }
         if self.wrote_at.elapsed() >= TICK {
@@ -157,7 +154,7 @@ impl<'a> Spiller<'a> {
         let mut tools = std::mem::take(&mut self.tools);
         let mut batch = Batch::new(self.store, self.spill, &mut tools)
             .map_err(|error| self.failed("write", &error))?;
-        let oldest = store.sampling.turnover.draw();
+        let oldest = store.tuning.draw_turnover();
         let mut queue = std::mem::take(&mut self.queues[usize::from(!oldest)]);
         let mut claims = Vec::new();
         let mut rescanned = false;
@@ -174,7 +171,7 @@ impl<'a> Spiller<'a> {
             let Some(mut claim) = pool.claim(next.id, |zone| zone.birth == next.birth) else {
                 continue;
             };
-            let records = store.live_records(&mut claim);
+            let records = LiveRecord::in_zone(store.index.table(), &mut claim);
             claims.push(claim);
             let claim = &claims[claims.len() - 1];
             for live in records {
@@ -212,7 +209,7 @@ impl<'a> Spiller<'a> {
     pub fn clean(&mut self, tolerated: usize) -> Result<bool, Error> {
         let allocator = &self.spill.allocator;
         let dead = |segment: &ZoneId| ZONE_SIZE.saturating_sub(allocator.live(*segment) as usize);
-        let live = self.store.table.usage().bytes(Tier::Spill) as usize;
+        let live = self.store.index.table().usage().bytes(Tier::Spill) as usize;
         if (allocator.taken() * ZONE_SIZE).saturating_sub(live) <= allocator.taken() * tolerated {
             return Ok(false);
         }
