@@ -52,8 +52,6 @@ pub use self::table::usage::Usage;
 #[cfg(any(test, fuzzing))]
 pub use self::tests::properties;
 pub use self::units::{ByteCount, MAX_CAPACITY, MAX_TIER_SIZE, MIN_TIER_SIZE, Slot, ZONE_SIZE};
-use self::workers::cleaner::Cleaner;
-use self::workers::packer::Packer;
 use self::workers::spiller::Spiller;
 use crate::codec::Page;
 use crate::sizing::{Refaults, Retention};
@@ -88,8 +86,8 @@ impl Store {
     /// Starts the background threads.
     pub fn start(&mut self) -> io::Result<()> {
         heap::keep_no_large_buffers();
-        self.spawn("packer", |store| Packer::new(store).run())?;
-        self.spawn("keeper", |store| Cleaner::new(store).run())?;
+        self.spawn("packer", |store| store.packer().run())?;
+        self.spawn("keeper", |store| store.cleaner().run())?;
         self.spawn("spiller", |store| {
             if let Some(spill) = &store.spill {
                 Spiller::new(store, spill).run();
@@ -265,7 +263,7 @@ impl Store {
 
     /// Whether the last try to spill found the spill full, broken or stalled.
     pub fn spill_is_failing(&self) -> bool {
-        self.shared.waiters.spill_has_failed() || self.shared.waiters.spill_trouble().is_some()
+        self.shared.waiters.spill_is_failing()
     }
 
     pub fn activity(&self) -> &Activity {

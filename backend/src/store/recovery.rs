@@ -12,6 +12,7 @@ use super::format::header_file::HeaderFile;
 use super::format::state_dir::{DICTIONARIES, HEADER, Mode, SEGMENTS, StateDir, TABLE, ZONES};
 use super::options::Options;
 use super::pack::dictionaries::Dictionaries;
+use super::pool::waiters::Waiters;
 use super::pool::zones::Pool;
 use super::sampling::Sampling;
 use super::shared::Shared;
@@ -134,7 +135,7 @@ pub fn open(dir: StateDir, options: &Options) -> Result<Shared, OpenError> {
             header::random().map_err(&failed)?,
         ))),
         signals: Arc::new(Signals::new(Arc::clone(&pool.changed))),
-        waiters: Arc::default(),
+        waiters: Arc::new(Waiters::new(spill.is_some())),
         activity: Arc::default(),
         index: Arc::new(index),
         pool: Arc::new(pool),

@@ -5,12 +5,17 @@ use std::sync::Arc;
 use super::activity::Activity;
 use super::format::header_file::HeaderFile;
 use super::pack::dictionaries::Dictionaries;
+use super::pack::recompressor::Recompressor;
+use super::pack::repacker::Repacker;
+use super::pack::trainer::Trainer;
 use super::pool::waiters::Waiters;
 use super::pool::zones::Pool;
 use super::sampling::Sampling;
 use super::spill::segments::Spill;
 use super::table::index::Index;
 use super::tuning::Tuning;
+use super::workers::cleaner::Cleaner;
+use super::workers::packer::Packer;
 use super::workers::signals::Signals;
 use crate::codec::Cascade;
 
@@ -27,4 +32,48 @@ pub struct Shared {
     pub activity: Arc<Activity>,
     pub sampling: Arc<Sampling>,
     pub header: Arc<HeaderFile>,
+}
+
+impl Shared {
+    pub fn repacker(&self) -> Repacker {
+        Repacker::new(self.index.clone(), self.dictionaries.clone())
+    }
+
+    pub fn cleaner(&self) -> Cleaner {
+        Cleaner::new(
+            self.name.clone(),
+            self.index.clone(),
+            self.pool.clone(),
+            self.waiters.clone(),
+            self.signals.clone(),
+            self.activity.clone(),
+            self.repacker(),
+        )
+    }
+
+    pub fn packer(&self) -> Packer {
+        let trainer = Trainer::new(
+            self.name.clone(),
+            self.index.clone(),
+            self.pool.clone(),
+            self.dictionaries.clone(),
+            self.activity.clone(),
+        );
+        let recompressor = Recompressor::new(
+            self.index.clone(),
+            self.pool.clone(),
+            self.waiters.clone(),
+            self.activity.clone(),
+            self.repacker(),
+        );
+        Packer::new(
+            self.index.clone(),
+            self.pool.clone(),
+            self.waiters.clone(),
+            self.signals.clone(),
+            self.tuning.clone(),
+            trainer,
+            recompressor,
+        )
+    }
 }

@@ -2,5 +2,6 @@
 
 pub mod decoder;
 pub mod dictionaries;
+pub mod recompressor;
 pub mod repacker;
 pub mod trainer;

@@ -2,13 +2,16 @@
 
 use std::sync::Arc;
 
-use super::repacker::Repacker;
-use crate::codec::Page;
+use super::decoder::Decoder;
+use super::dictionaries::Dictionaries;
 use crate::codec::dense::{DICTIONARY_SIZE, Dictionary, Press, SAMPLE_PAGES};
+use crate::codec::{PAGE_SIZE, Page};
+use crate::store::activity::Activity;
 use crate::store::format::entry::Packing;
 use crate::store::pool::live_records::LiveRecord;
-use crate::store::pool::zones::ZoneView;
-use crate::store::shared::Shared;
+use crate::store::pool::zones::Pool;
+use crate::store::table::index::Index;
+use crate::sys::sched::{self, Priority};
 
 /// Pages packed between reviews. It doubles while no new dictionary wins.
 const INTERVAL: std::ops::RangeInclusive<u64> = 8192..=262_144;
@@ -21,28 +24,48 @@ const ZONES_PER_DICTIONARY: usize = 32;
 const COST: u64 = 2 * DICTIONARY_SIZE as u64 + (32 << 10);
 
 pub struct Trainer {
+    name: String,
+    index: Arc<Index>,
+    pool: Arc<Pool>,
+    dictionaries: Arc<Dictionaries>,
+    activity: Arc<Activity>,
+    /// What pages are packed with.
     pub current: Packing,
     interval: u64,
     until_review: u64,
 }
 
-impl Default for Trainer {
-    fn default() -> Self {
-        Self {
-            current: Packing::PLAIN,
-            interval: *INTERVAL.start(),
-            until_review: 0,
-        }
-    }
-}
-
 /// The dictionary that did best on pages that none was trained on.
-pub enum Verdict {
+enum Verdict {
     Known(Packing),
     New(Arc<Dictionary>),
 }
 
 impl Trainer {
+    pub fn new(
+        name: String,
+        index: Arc<Index>,
+        pool: Arc<Pool>,
+        dictionaries: Arc<Dictionaries>,
+        activity: Arc<Activity>,
+    ) -> Self {
+        Self {
+            name,
+            index,
+            pool,
+            dictionaries,
+            activity,
+            current: Packing::PLAIN,
+            interval: *INTERVAL.start(),
+            until_review: 0,
+        }
+    }
+
+    /// Goes back to no dictionary, with a review due.
+    pub fn reset(&mut self) {
+        (self.current, self.interval, self.until_review) = (Packing::PLAIN, *INTERVAL.start(), 0);
+    }
+
     pub fn note_packed(&mut self, pages: u64) {
         self.until_review = self.until_review.saturating_sub(pages);
     }
@@ -51,33 +74,51 @@ impl Trainer {
         self.until_review == 0 && waiting >= MIN_WAITING
     }
 
-    /// Pages from all over `zones`, which are the next to be packed.
-    pub fn sample(store: &Shared, zones: &[ZoneView], repacker: &mut Repacker) -> Vec<Page> {
+    /// Chooses the dictionary for the `waiting` pages that are yet to be packed. Returns
+    /// `false` if no thread could be started for it.
+    pub fn review(&mut self, waiting: u64) -> bool {
+        let pages = self.sample();
+        let verdict = sched::run(Priority::Batch, || self.judge(pages, waiting));
+        verdict.map(|verdict| self.apply(verdict)).is_some()
+    }
+
+    /// Pages from all over the zones that are the next to be packed.
+    fn sample(&self) -> Vec<Page> {
+        let mut decoder = Decoder::default();
+        let zones: Vec<_> = self.pool.views().filter(|zone| !zone.packed).collect();
         let zones: Vec<_> = zones
             .iter()
             .step_by(zones.len().div_ceil(SAMPLED_ZONES).max(1))
             .collect();
         let mut pages = Vec::with_capacity(SAMPLE_PAGES);
         for (done, zone) in zones.iter().enumerate() {
-            let Some(mut claim) = store.pool.claim(zone.id, |zone| !zone.open) else {
+            let Some(mut claim) = self.pool.claim(zone.id, |zone| !zone.open) else {
                 continue;
             };
-            let records = LiveRecord::in_zone(store.index.table(), &mut claim);
+            let records = LiveRecord::in_zone(self.index.table(), &mut claim);
             let wanted = (SAMPLE_PAGES - pages.len()) / (zones.len() - done);
             for live in records
                 .iter()
                 .step_by((records.len() / wanted.max(1)).max(1))
                 .take(wanted)
             {
-                let decoded = repacker.decode(store, &[(*live, live.bytes(&claim))]);
-                pages.extend(decoded.and_then(<[Page]>::first));
+                let mut page = [0; PAGE_SIZE];
+                let (bytes, packing) = (
+                    live.bytes(&claim),
+                    (live.extent.packing, &*self.dictionaries),
+                );
+                if let Some(slot) = live.slots().next()
+                    && decoder.page(bytes, packing, slot, &mut page).is_ok()
+                {
+                    pages.push(page);
+                }
             }
         }
         pages
     }
 
-    /// The slow part of a review. `waiting` pages are yet to be packed.
-    pub fn judge(&self, store: &Shared, mut pages: Vec<Page>, waiting: u64) -> Verdict {
+    /// The slow part of a review.
+    fn judge(&self, mut pages: Vec<Page>, waiting: u64) -> Verdict {
         // Every sixth page is moved to the front, and held out.
         let held_out = pages.len() / 6;
         (0..held_out).for_each(|index| pages.swap(index, 6 * index));
@@ -86,7 +127,7 @@ impl Trainer {
 
         let mut press = Press::default();
         let plain = (press.measure(unseen, None), Packing::PLAIN);
-        let known = store
+        let known = self
             .dictionaries
             .all()
             .map(|(packing, dictionary)| (press.measure(unseen, Some(&dictionary)), packing));
@@ -101,21 +142,21 @@ impl Trainer {
             .map_or(Verdict::Known(packing), Verdict::New)
     }
 
-    pub fn apply(&mut self, store: &Shared, verdict: Verdict) {
+    fn apply(&mut self, verdict: Verdict) {
         self.interval = (2 * self.interval).min(*INTERVAL.end());
         match verdict {
             Verdict::Known(packing) => self.current = packing,
             Verdict::New(dictionary) => {
-                let usage = store.index.table().usage();
+                let usage = self.index.table().usage();
                 // With every cell in use, or no room for one more, the current one stays.
-                let allowed = (store.pool.limit.max() / ZONES_PER_DICTIONARY).max(2);
+                let allowed = (self.pool.limit.max() / ZONES_PER_DICTIONARY).max(2);
                 if let Some(free) = Packing::dictionaries()
                     .take(allowed)
                     .find(|&packing| packing != self.current && usage.packed_with(packing) == 0)
-                    && store.dictionaries.insert(free, dictionary).is_ok()
+                    && self.dictionaries.insert(free, dictionary).is_ok()
                 {
                     (self.current, self.interval) = (free, *INTERVAL.start());
-                    store.activity.trained_dictionaries.add(1);
+                    self.activity.trained_dictionaries.add(1);
                 }
             }
         }
@@ -124,10 +165,10 @@ impl Trainer {
 
     /// Removes the dictionaries that no entry names. Only the packer makes an entry
     /// name one anew, so none can start to meanwhile.
-    pub fn collect(&mut self, store: &Shared) {
-        let usage = store.index.table().usage();
-        for (packing, _) in store
-            .dictionaries
+    pub fn remove_unused(&mut self) {
+        let usage = self.index.table().usage();
+        let dictionaries = Arc::clone(&self.dictionaries);
+        for (packing, _) in dictionaries
             .all()
             .filter(|&(packing, _)| usage.packed_with(packing) == 0)
         {
@@ -136,10 +177,10 @@ impl Trainer {
                 if usage.unpacked_pages() > 0 {
                     continue;
                 }
-                *self = Self::default();
+                self.reset();
             }
-            if let Err(error) = store.dictionaries.remove(packing) {
-                log::error!("{}: cannot remove a dictionary: {error}", store.name);
+            if let Err(error) = dictionaries.remove(packing) {
+                log::error!("{}: cannot remove a dictionary: {error}", self.name);
             }
         }
     }

@@ -31,12 +31,19 @@ struct State {
     waiting_since: Option<Instant>,
 }
 
-#[derive(Default)]
 pub struct Waiters {
+    has_spill: bool,
     state: Mutex<State>,
 }
 
 impl Waiters {
+    pub fn new(has_spill: bool) -> Self {
+        Self {
+            has_spill,
+            state: Mutex::default(),
+        }
+    }
+
     pub fn wait(&self, callback: Callback) {
         let mut state = self.state.lock();
         if state.waiters.is_empty() {
@@ -102,12 +109,27 @@ impl Waiters {
         }
     }
 
+    /// Of the waiters up to `waiting`, the last that spilling will not help, and why.
+    pub fn beyond_spilling(&self, waiting: Ticket) -> Option<(Ticket, Error)> {
+        if !self.has_spill {
+            return Some((waiting, Error::PoolFull));
+        }
+        self.spill_trouble()
+            .map(|(last, error)| (last.min(waiting), error))
+    }
+
+    /// Whether the spiller's last step ended in an error.
     pub fn spill_has_failed(&self) -> bool {
         self.state.lock().spill_trouble.is_some()
     }
 
+    /// The same, or its present step has stalled.
+    pub fn spill_is_failing(&self) -> bool {
+        self.spill_has_failed() || self.spill_trouble().is_some()
+    }
+
     /// The last waiter that the spiller cannot help, and why.
-    pub fn spill_trouble(&self) -> Option<(Ticket, Error)> {
+    fn spill_trouble(&self) -> Option<(Ticket, Error)> {
         let state = self.state.lock();
         match state.spill_busy_since {
             Some(since) if since.elapsed() > STALL => Some((state.latest, Error::SpillStalled)),

@@ -66,6 +66,15 @@ pub enum Appender {
     Background,
     /// Work that frees a zone for the one it takes, and so may take the reserve.
     Mover,
+    /// A mover that a write waits for, when spilling cannot help. If the reserve is
+    /// gone, it may pass the limit by the zone that it frees.
+    LastResort,
+}
+
+impl Appender {
+    fn frees_a_zone(self) -> bool {
+        matches!(self, Self::Mover | Self::LastResort)
+    }
 }
 
 #[derive(FromZeros)]
@@ -116,8 +125,6 @@ pub struct Pool {
     /// Rung when a zone is opened, released or refused.
     pub changed: Arc<Bell>,
     pub opened_by_guest: Counter,
-    /// Only cleaning can make room, so a mover may pass the cap by the zone that it frees.
-    pub desperate: AtomicBool,
 }
 
 /// The pool cannot take a record now.
@@ -168,7 +175,6 @@ impl Pool {
             limit: Limit::new(max, allocator.capacity()),
             changed: Arc::default(),
             opened_by_guest: Counter::default(),
-            desperate: AtomicBool::new(false),
             allocator: Arc::new(allocator),
         })
     }
@@ -265,7 +271,7 @@ impl Pool {
         let id = match open.by_stream[stream as usize].filter(fits) {
             Some(id) => id,
             None => {
-                if who != Appender::Mover && self.headroom() == 0 {
+                if !who.frees_a_zone() && self.headroom() == 0 {
                     return Err(NoRoom);
                 }
                 let Some(id) = open.spares.pop() else {
@@ -312,7 +318,7 @@ impl Pool {
     /// Grows the pool by one zone, unless one is on its way for a mover.
     pub fn add_spare(&self, who: Appender) -> Result<(), NoRoom> {
         let is_full = self.in_use() >= self.limit.current();
-        let exceeds = who == Appender::Mover && is_full && self.desperate.load(Acquire);
+        let exceeds = who == Appender::LastResort && is_full;
         let id = match self.allocator.take(if exceeds {
             usize::MAX
         } else {
@@ -320,7 +326,7 @@ impl Pool {
         }) {
             Some(id) => id,
             // The last zone under the cap is a spare that another thread is readying.
-            None if who == Appender::Mover && !is_full => {
+            None if who.frees_a_zone() && !is_full => {
                 std::thread::yield_now();
                 return Ok(());
             }

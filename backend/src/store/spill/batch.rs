@@ -14,10 +14,18 @@ use crate::store::shared::Shared;
 use crate::store::units::{ZONE_SIZE, ZoneId};
 
 /// Working memory that is made on first use, and may be kept for the next batch.
-#[derive(Default)]
 pub struct Tools {
     buffer: Option<MmapMut>,
     pub repacker: Repacker,
+}
+
+impl Tools {
+    pub fn new(store: &Shared) -> Self {
+        Self {
+            buffer: None,
+            repacker: store.repacker(),
+        }
+    }
 }
 
 pub struct Batch<'a> {
@@ -54,7 +62,7 @@ impl<'a> Batch<'a> {
 
     /// Adds a record; returns `false` if it does not fit.
     pub fn push(&mut self, live: LiveRecord, record: &[u8]) -> bool {
-        let Some(record) = self.repacker.trim(self.store, &live, record) else {
+        let Some(record) = self.repacker.trim(&live, record) else {
             return true;
         };
         let end = self.len + record.len() + OVERHEAD;

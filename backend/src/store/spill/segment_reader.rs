@@ -62,7 +62,7 @@ impl Segment<'_> {
     ) -> io::Result<bool> {
         let store = self.store;
         self.offer(buffer, |live, bytes| {
-            let Some(record) = repacker.trim(store, &live, bytes) else {
+            let Some(record) = repacker.trim(&live, bytes) else {
                 return true;
             };
             let shape = (live.pages(), live.extent.packing);

@@ -13,10 +13,9 @@ use crate::codec::{self, Codec, Coder, Output, PAGE_SIZE, Page};
 use crate::store::format::entry::{Entry, Packing};
 use crate::store::format::header::Header;
 use crate::store::format::record::Record;
-use crate::store::pack::repacker::Repacker;
+use crate::store::pool::zones::Appender;
 use crate::store::shared::Shared;
 use crate::store::spill::envelope::{self, Cipher, Generation};
-use crate::store::workers::packer::Packer;
 use crate::store::workers::spiller::Spiller;
 use crate::store::{Scratch, Slot, Store};
 use crate::sys::sched::Priority;
@@ -51,7 +50,8 @@ pub(super) fn clean_zones(store: &Shared) {
     for zone in store.pool.views().collect::<Vec<_>>() {
         if let Some(claim) = store.pool.claim(zone.id, |_| true) {
             store
-                .evacuate(claim, &mut Repacker::default())
+                .cleaner()
+                .evacuate(claim, Appender::Mover)
                 .expect("room");
         }
     }
@@ -60,15 +60,13 @@ pub(super) fn clean_zones(store: &Shared) {
 pub(super) fn pack_zones(store: &Shared) {
     for zone in store.pool.views().collect::<Vec<_>>() {
         if let Some(claim) = store.pool.claim(zone.id, |zone| !zone.packed) {
-            let mut packer = Packer::new(store);
+            let mut packer = store.packer();
             packer.trainer.current = store
                 .dictionaries
                 .all()
                 .next()
                 .map_or(Packing::PLAIN, |known| known.0);
-            packer
-                .pack_zone(claim, Priority::Batch, &mut Repacker::default())
-                .expect("room");
+            packer.pack_zone(claim, Priority::Batch).expect("room");
         }
     }
 }

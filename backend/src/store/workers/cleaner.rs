@@ -1,18 +1,20 @@
-//! The thread that sizes the pool: it readies zones ahead of the writes, empties
+//! The worker that sizes the pool: it readies zones ahead of the writes, empties
 //! the least-used ones, and returns their RAM. It never waits for the disk.
 
-use std::sync::atomic::Ordering::Release;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::signals::Signals;
+use crate::store::activity::Activity;
 use crate::store::error::Error;
 use crate::store::format::entry::{Entry, Tier};
 use crate::store::pack::repacker::Repacker;
 use crate::store::pool::live_records::LiveRecord;
 use crate::store::pool::shortlist::shortlist;
-use crate::store::pool::waiters::Ticket;
+use crate::store::pool::waiters::Waiters;
 use crate::store::pool::watermarks::{Urgency, spill_mark};
-use crate::store::pool::zones::{Appender, Claim, NoRoom, Stream};
-use crate::store::shared::Shared;
+use crate::store::pool::zones::{Appender, Claim, NoRoom, Pool, Stream};
+use crate::store::table::index::Index;
 use crate::store::units::ZoneId;
 
 /// How often it looks when nothing rings. Frees do not ring.
@@ -22,47 +24,66 @@ const QUIET_AFTER: Duration = Duration::from_secs(1);
 /// How long a full filesystem is believed before it is tried again.
 const FREEZE_TIME: Duration = Duration::from_secs(1);
 
-pub struct Cleaner<'a> {
-    store: &'a Shared,
+pub struct Cleaner {
+    name: String,
+    index: Arc<Index>,
+    pool: Arc<Pool>,
+    waiters: Arc<Waiters>,
+    signals: Arc<Signals>,
+    activity: Arc<Activity>,
+    repacker: Repacker,
     /// Zones to clean, the emptiest last.
     victims: Vec<ZoneId>,
     /// The pool's count of zones opened by the guest, and when it last changed.
     opened: (u64, Instant),
     frozen_at: Option<Instant>,
     swept_at: Instant,
-    repacker: Repacker,
-    /// The live bytes at the last tidying, which need not be repeated until they change.
-    tidied: Option<(u64, u64)>,
+    /// The pool's used and live bytes at the last search for empty zones, which need
+    /// not be repeated until they change.
+    searched: Option<(u64, u64)>,
 }
 
-impl<'a> Cleaner<'a> {
-    pub fn new(store: &'a Shared) -> Self {
+impl Cleaner {
+    pub fn new(
+        name: String,
+        index: Arc<Index>,
+        pool: Arc<Pool>,
+        waiters: Arc<Waiters>,
+        signals: Arc<Signals>,
+        activity: Arc<Activity>,
+        repacker: Repacker,
+    ) -> Self {
         let now = Instant::now();
         Self {
-            store,
+            name,
+            index,
+            pool,
+            waiters,
+            signals,
+            activity,
+            repacker,
             victims: Vec::new(),
             opened: (0, now),
             frozen_at: None,
             swept_at: now,
-            repacker: Repacker::default(),
-            tidied: None,
+            searched: None,
         }
     }
 
     pub fn run(mut self) {
-        while !self.store.signals.is_closing() {
+        while !self.signals.is_closing() {
             if !self.step() {
-                self.store.signals.cleaner.wait(TICK);
+                self.signals.cleaner.wait(TICK);
             }
         }
     }
 
     /// Returns whether there may be more to do.
     pub fn step(&mut self) -> bool {
-        let (pool, waiters) = (&self.store.pool, &self.store.waiters);
-        let waiting = waiters.waiting();
-        let trouble = self.trouble(waiting);
-        let packer_gave_up = waiters.packer_gave_up();
+        let pool = Arc::clone(&self.pool);
+        let waiting = self.waiters.waiting();
+        let trouble = waiting.and_then(|last| self.waiters.beyond_spilling(last));
+        let packer_gave_up = self.waiters.packer_gave_up();
         let quiet = self.is_quiet() && waiting.is_none();
         self.review_freeze();
 
@@ -73,11 +94,12 @@ impl<'a> Cleaner<'a> {
             }));
         }
         // A spiller in trouble tries again by itself, and for each write that waits.
-        if pool.room_under_cap() < spill_mark(pool.limit.goal()) && !waiters.spill_has_failed() {
-            self.store.signals.spiller.ring();
+        if pool.room_under_cap() < spill_mark(pool.limit.goal()) && !self.waiters.spill_has_failed()
+        {
+            self.signals.spiller.ring();
         }
         if pool.is_near_cap() && !quiet {
-            self.store.signals.packer.ring();
+            self.signals.packer.ring();
         }
         let urgency = match trouble {
             Some(_) if pool.headroom() == 0 => Urgency::Desperate,
@@ -85,7 +107,6 @@ impl<'a> Cleaner<'a> {
             _ if pool.room_under_cap() <= 3 * spill_mark(pool.limit.goal()) => Urgency::Tight,
             _ => Urgency::Busy,
         };
-        pool.desperate.store(urgency == Urgency::Desperate, Release);
         let cleaned = self.clean(urgency);
 
         // The low mark: while the guest writes, one whole zone stands ready.
@@ -97,16 +118,16 @@ impl<'a> Cleaner<'a> {
         }
         if quiet && !cleaned {
             self.release_empty_zones();
-            self.repacker = Repacker::default();
+            self.repacker.release_memory();
         }
         if trouble.is_some() || self.swept_at.elapsed() >= QUIET_AFTER {
             self.sweep_table();
         }
 
         match (waiting, trouble) {
-            (Some(last), _) if pool.headroom() > 0 => waiters.answer(last, Ok(())),
+            (Some(last), _) if pool.headroom() > 0 => self.waiters.answer(last, Ok(())),
             (_, Some((last, error))) if !cleaned => {
-                waiters.answer(
+                self.waiters.answer(
                     last.min(packer_gave_up),
                     Err(if pool.limit.is_frozen() {
                         Error::StateFull
@@ -120,21 +141,8 @@ impl<'a> Cleaner<'a> {
         cleaned
     }
 
-    /// The last of the waiters that spilling will not help, and why.
-    fn trouble(&self, waiting: Option<Ticket>) -> Option<(Ticket, Error)> {
-        let waiting = waiting?;
-        match self.store.spill {
-            None => Some((waiting, Error::PoolFull)),
-            Some(_) => self
-                .store
-                .waiters
-                .spill_trouble()
-                .map(|(last, error)| (last.min(waiting), error)),
-        }
-    }
-
     fn is_quiet(&mut self) -> bool {
-        let opened = self.store.pool.opened_by_guest.get();
+        let opened = self.pool.opened_by_guest.get();
         if opened != self.opened.0 {
             self.opened = (opened, Instant::now());
         }
@@ -143,16 +151,12 @@ impl<'a> Cleaner<'a> {
 
     fn review_freeze(&mut self) {
         match self.frozen_at {
-            None if self.store.pool.limit.is_frozen() => {
-                log::warn!(
-                    "{}: {}; the pool cannot grow",
-                    self.store.name,
-                    Error::StateFull
-                );
+            None if self.pool.limit.is_frozen() => {
+                log::warn!("{}: {}; the pool cannot grow", self.name, Error::StateFull);
                 self.frozen_at = Some(Instant::now());
             }
             Some(time) if time.elapsed() >= FREEZE_TIME => {
-                self.store.pool.limit.thaw();
+                self.pool.limit.thaw();
                 self.frozen_at = None;
             }
             _ => {}
@@ -161,13 +165,18 @@ impl<'a> Cleaner<'a> {
 
     /// Empties one zone if dead space is over the high mark.
     fn clean(&mut self, urgency: Urgency) -> bool {
-        let pool = &self.store.pool;
+        let pool = Arc::clone(&self.pool);
         let used = pool.used_bytes();
-        let dead = used.saturating_sub(self.store.index.table().usage().bytes(Tier::Pool));
+        let dead = used.saturating_sub(self.index.table().usage().bytes(Tier::Pool));
         if !urgency.should_clean(dead, used) {
             self.victims = Vec::new();
             return false;
         }
+        let who = if urgency == Urgency::Desperate {
+            Appender::LastResort
+        } else {
+            Appender::Mover
+        };
         for rescan in [false, true] {
             if rescan {
                 let worthwhile = pool
@@ -178,21 +187,43 @@ impl<'a> Cleaner<'a> {
             }
             while let Some(zone) = self.victims.pop() {
                 if let Some(claim) = pool.claim(zone, |zone| urgency.is_worth_cleaning(zone.dead)) {
-                    return self.store.evacuate(claim, &mut self.repacker).is_ok();
+                    return self.evacuate(claim, who).is_ok();
                 }
             }
         }
         false
     }
 
+    /// Moves a zone's live records to other zones, which releases it.
+    pub fn evacuate(&mut self, mut claim: Claim<'_>, who: Appender) -> Result<(), NoRoom> {
+        let stream = match claim.view.stream {
+            Stream::Fresh => Stream::Moved,
+            other => other,
+        };
+        let _reserve = self.pool.lock_reserve();
+        for live in LiveRecord::in_zone(self.index.table(), &mut claim) {
+            let Some(record) = self.repacker.trim(&live, live.bytes(&claim)) else {
+                continue;
+            };
+            let shape = (live.pages(), live.extent.packing);
+            let copy = self
+                .pool
+                .append(record, shape, (stream, claim.view.birth), who)?;
+            live.point_to(&self.index, Entry::Pool(copy.extent));
+        }
+        drop(claim);
+        self.activity.cleaned_zones.add(1);
+        Ok(())
+    }
+
     /// Catches the empty zones that were open or claimed when they emptied.
     fn release_empty_zones(&mut self) {
-        let pool = &self.store.pool;
+        let pool = &self.pool;
         let now = Some((
             pool.used_bytes(),
-            self.store.index.table().usage().bytes(Tier::Pool),
+            self.index.table().usage().bytes(Tier::Pool),
         ));
-        if std::mem::replace(&mut self.tidied, now) != now {
+        if std::mem::replace(&mut self.searched, now) != now {
             for zone in pool.views().filter(|zone| zone.live == 0) {
                 drop(pool.claim(zone.id, |zone| zone.live == 0));
             }
@@ -201,35 +232,8 @@ impl<'a> Cleaner<'a> {
 
     fn sweep_table(&mut self) {
         self.swept_at = Instant::now();
-        if let Err(error) = self.store.index.table().sweep() {
-            log::error!(
-                "{}: cannot return the slot table's RAM: {error}",
-                self.store.name
-            );
+        if let Err(error) = self.index.table().sweep() {
+            log::error!("{}: cannot return the slot table's RAM: {error}", self.name);
         }
-    }
-}
-
-impl Shared {
-    /// Moves a zone's live records to other zones, which releases it.
-    pub fn evacuate(&self, mut claim: Claim<'_>, repacker: &mut Repacker) -> Result<(), NoRoom> {
-        let stream = match claim.view.stream {
-            Stream::Fresh => Stream::Moved,
-            other => other,
-        };
-        let _one_at_a_time = self.pool.lock_reserve();
-        for live in LiveRecord::in_zone(self.index.table(), &mut claim) {
-            let Some(record) = repacker.trim(self, &live, live.bytes(&claim)) else {
-                continue;
-            };
-            let shape = (live.pages(), live.extent.packing);
-            let copy =
-                self.pool
-                    .append(record, shape, (stream, claim.view.birth), Appender::Mover)?;
-            live.point_to(&self.index, Entry::Pool(copy.extent));
-        }
-        drop(claim);
-        self.activity.cleaned_zones.add(1);
-        Ok(())
     }
 }

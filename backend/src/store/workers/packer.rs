@@ -1,18 +1,20 @@
-//! The thread that recompresses pages once they are old, or the pool is nearly full.
+//! The worker that recompresses pages once they are old, or the pool is nearly full.
 //!
-//! It claims a zone, has a helper thread compress the records at low priority, and
+//! It claims a zone, has another thread compress the records at low priority, and
 //! publishes the results itself. So no lock that a fault needs is ever held by a
 //! thread that the scheduler may leave waiting.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::codec::dense::group_len;
-use crate::store::format::entry::{Entry, Extent, Packing};
-use crate::store::pack::repacker::Repacker;
+use super::signals::Signals;
+use crate::store::pack::recompressor::Recompressor;
 use crate::store::pack::trainer::Trainer;
 use crate::store::pool::live_records::LiveRecord;
-use crate::store::pool::zones::{Appender, Claim, NoRoom, Stream, ZoneView};
-use crate::store::shared::Shared;
+use crate::store::pool::waiters::Waiters;
+use crate::store::pool::zones::{Claim, NoRoom, Pool, ZoneView};
+use crate::store::table::index::Index;
+use crate::store::tuning::Tuning;
 use crate::store::units::Birth;
 use crate::sys::heap;
 use crate::sys::sched::{self, Priority};
@@ -21,97 +23,122 @@ const TICK: Duration = Duration::from_secs(1);
 /// Near the cap, the CPU allowance is this many times as large, up to a whole core.
 const HURRY: f64 = 4.0;
 
-/// What some neighbouring records become.
-struct Packed {
-    sources: Vec<LiveRecord>,
-    /// `None` leaves the one source as it is.
-    record: Option<Vec<u8>>,
+/// One try at packing, which a rest follows to keep within the CPU allowance.
+struct Turn {
+    worked: bool,
+    took: Duration,
+    ended: Instant,
 }
 
-pub struct Packer<'a> {
-    store: &'a Shared,
+pub struct Packer {
+    index: Arc<Index>,
+    pool: Arc<Pool>,
+    waiters: Arc<Waiters>,
+    signals: Arc<Signals>,
+    tuning: Arc<Tuning>,
     pub trainer: Trainer,
-    repacker: Option<Repacker>,
+    recompressor: Recompressor,
     /// Zones to pack, the oldest last.
     queue: Vec<ZoneView>,
     /// The store's count of wipes, as of the current dictionary.
     wipes: u64,
     worked_at: Instant,
+    /// It has packed or trained since it last gave its memory back.
+    holds_memory: bool,
 }
 
-impl<'a> Packer<'a> {
-    pub fn new(store: &'a Shared) -> Self {
-        let wipes = store.signals.wipes.get();
+impl Packer {
+    pub fn new(
+        index: Arc<Index>,
+        pool: Arc<Pool>,
+        waiters: Arc<Waiters>,
+        signals: Arc<Signals>,
+        tuning: Arc<Tuning>,
+        trainer: Trainer,
+        recompressor: Recompressor,
+    ) -> Self {
         Self {
-            store,
-            trainer: Trainer::default(),
-            repacker: None,
+            wipes: signals.wipes.get(),
+            index,
+            pool,
+            waiters,
+            signals,
+            tuning,
+            trainer,
+            recompressor,
             queue: Vec::new(),
-            wipes,
             worked_at: Instant::now(),
+            holds_memory: false,
         }
     }
 
     pub fn run(mut self) {
-        let store = self.store;
-        while !store.signals.is_closing() {
-            let began = Instant::now();
-            let worked = store.waiters.track_packing(|| self.step());
-            if store.waiters.waiting().is_some() {
-                store.signals.cleaner.ring();
+        while !self.signals.is_closing() {
+            let turn = self.take_turn();
+            while let Some(left) = self.rest_left(&turn).filter(|_| !self.signals.is_closing()) {
+                self.signals.packer.wait(left);
             }
-            self.rest(began);
-            if worked {
+            if turn.worked {
                 self.worked_at = Instant::now();
-                continue;
+            } else {
+                self.tidy();
+                self.signals.packer.wait(TICK);
             }
-            self.forget_if_wiped();
-            self.trainer.collect(store);
-            if self.worked_at.elapsed() >= TICK && self.repacker.take().is_some() {
-                heap::return_freed_memory();
-            }
-            store.signals.packer.wait(TICK);
+        }
+    }
+
+    fn take_turn(&mut self) -> Turn {
+        let began = Instant::now();
+        let worked = Arc::clone(&self.waiters).track_packing(|| self.pack_next());
+        if self.waiters.waiting().is_some() {
+            self.signals.cleaner.ring();
+        }
+        Turn {
+            worked,
+            took: began.elapsed(),
+            ended: Instant::now(),
+        }
+    }
+
+    /// It is worked out anew after each wake-up, since the pool may have neared its cap.
+    fn rest_left(&self, turn: &Turn) -> Option<Duration> {
+        let hurry = if self.pool.is_near_cap() { HURRY } else { 1.0 };
+        let share = self.tuning.recompression().cpu * hurry;
+        // Time spent waiting for a core is not work, and is never this long.
+        let due = turn.took.min(TICK).mul_f64((1.0 / share - 1.0).max(0.0));
+        due.checked_sub(turn.ended.elapsed())
+            .filter(|left| !left.is_zero())
+    }
+
+    /// With nothing to pack, gives up the dictionaries and the memory that are not needed.
+    fn tidy(&mut self) {
+        self.forget_if_wiped();
+        self.trainer.remove_unused();
+        if self.worked_at.elapsed() >= TICK && std::mem::take(&mut self.holds_memory) {
+            self.recompressor.release_memory();
+            heap::return_freed_memory();
         }
     }
 
     /// One tenant's dictionary must never meet the next one's pages.
     fn forget_if_wiped(&mut self) {
-        if std::mem::replace(&mut self.wipes, self.store.signals.wipes.get()) != self.wipes {
-            self.trainer = Trainer::default();
-            self.trainer.collect(self.store);
-        }
-    }
-
-    /// Sleeps long enough to keep within the allowance, after work since `began`.
-    fn rest(&self, began: Instant) {
-        let (worked, ended) = (began.elapsed(), Instant::now());
-        while !self.store.signals.is_closing() {
-            let share = self.store.tuning.recompression().cpu
-                * if self.store.pool.is_near_cap() {
-                    HURRY
-                } else {
-                    1.0
-                };
-            // Time spent waiting for a core is not work, and is never this long.
-            let due = worked.min(TICK).mul_f64((1.0 / share - 1.0).max(0.0));
-            match due.checked_sub(ended.elapsed()) {
-                Some(left) if !left.is_zero() => self.store.signals.packer.wait(left),
-                _ => break,
-            }
+        if std::mem::replace(&mut self.wipes, self.signals.wipes.get()) != self.wipes {
+            self.trainer.reset();
+            self.trainer.remove_unused();
         }
     }
 
     /// Packs one zone, or reviews the dictionary. Returns whether it did either.
-    fn step(&mut self) -> bool {
-        let store = self.store;
+    fn pack_next(&mut self) -> bool {
+        let pool = Arc::clone(&self.pool);
         let (Some(after), waiting @ 1..) = (
-            self.store.tuning.recompression().after,
-            store.index.table().usage().unpacked_pages(),
+            self.tuning.recompression().after,
+            self.index.table().usage().unpacked_pages(),
         ) else {
             return false;
         };
         // Packing comes before spilling, whatever the pages' age.
-        let (after, priority) = if store.pool.is_near_cap() {
+        let (after, priority) = if pool.is_near_cap() {
             (Duration::ZERO, Priority::Batch)
         } else {
             (after, Priority::Idle)
@@ -123,7 +150,7 @@ impl<'a> Packer<'a> {
                 && zone.birth.age(now) >= after + if zone.open { TICK } else { Duration::ZERO }
         };
         if self.queue.is_empty() {
-            self.queue = store.pool.views().filter(is_due).collect();
+            self.queue = pool.views().filter(is_due).collect();
             self.queue
                 .sort_unstable_by_key(|zone| std::cmp::Reverse(zone.birth));
         }
@@ -131,143 +158,32 @@ impl<'a> Packer<'a> {
             self.queue = Vec::new();
             return false;
         }
-        let mut repacker = self.repacker.take().unwrap_or_default();
+        self.holds_memory = true;
         // Training takes megabytes, and so do the threads of a guest that waits for the disk.
-        let is_refilling = store.tuning.refills();
-        let worked = if !is_refilling && self.trainer.wants_review(waiting) {
-            // Training has needs of its own.
-            repacker = Repacker::default();
-            let unpacked: Vec<_> = store.pool.views().filter(|zone| !zone.packed).collect();
-            let pages = Trainer::sample(store, &unpacked, &mut repacker);
-            let verdict = sched::run(Priority::Batch, || {
-                self.trainer.judge(store, pages, waiting)
-            });
-            verdict
-                .map(|verdict| self.trainer.apply(store, verdict))
-                .is_some()
-        } else {
-            let claim = std::iter::from_fn(|| self.queue.pop())
-                .find_map(|zone| store.pool.claim(zone.id, is_due));
-            claim.is_some_and(|claim| self.pack_zone(claim, priority, &mut repacker).is_ok())
-        };
-        self.repacker = Some(repacker);
-        worked
+        if !self.tuning.refills() && self.trainer.wants_review(waiting) {
+            self.recompressor.release_memory();
+            return self.trainer.review(waiting);
+        }
+        let claim =
+            std::iter::from_fn(|| self.queue.pop()).find_map(|zone| pool.claim(zone.id, is_due));
+        claim.is_some_and(|claim| self.pack_zone(claim, priority).is_ok())
     }
 
-    pub fn pack_zone(
-        &mut self,
-        mut claim: Claim<'_>,
-        priority: Priority,
-        repacker: &mut Repacker,
-    ) -> Result<(), NoRoom> {
-        let store = self.store;
-        let records = LiveRecord::in_zone(store.index.table(), &mut claim);
+    pub fn pack_zone(&mut self, mut claim: Claim<'_>, priority: Priority) -> Result<(), NoRoom> {
+        let records = LiveRecord::in_zone(self.index.table(), &mut claim);
         self.forget_if_wiped();
         let packing = self.trainer.current;
         // A thread that may be left waiting lets go of the zone when that matters.
-        let give_up = || {
-            store.signals.is_closing() || (priority == Priority::Idle && store.pool.is_near_cap())
-        };
-        let planned = sched::run(priority, || {
-            plan(store, (&claim, &records), packing, repacker, give_up)
+        let give_up =
+            || self.signals.is_closing() || (priority == Priority::Idle && self.pool.is_near_cap());
+        let compressed = sched::run(priority, || {
+            self.recompressor
+                .compress(&claim, &records, packing, give_up)
         });
-        let Some(packed) = planned.ok_or(NoRoom)? else {
+        let Some(packed) = compressed.ok_or(NoRoom)? else {
             return Ok(());
         };
         self.trainer.note_packed(records.len() as u64);
-        publish(store, claim, &packed, packing)
+        self.recompressor.publish(claim, &packed, packing)
     }
-}
-
-/// Packs the records in groups. It takes no lock that a writer waits for.
-fn plan(
-    store: &Shared,
-    (claim, mut records): (&Claim<'_>, &[LiveRecord]),
-    packing: Packing,
-    repacker: &mut Repacker,
-    give_up: impl Fn() -> bool,
-) -> Option<Vec<Packed>> {
-    let mut all = Vec::new();
-    while !records.is_empty() {
-        if give_up() {
-            return None;
-        }
-        let fresh = records.iter().take_while(|live| live.extent.pages == 1);
-        let (group, rest) = records.split_at(group_len(fresh.map(|live| live.extent.len())));
-        let sources: Vec<_> = group
-            .iter()
-            .map(|live| (*live, live.bytes(claim)))
-            .collect();
-        let before: usize = group.iter().map(|live| live.extent.len()).sum();
-        match repacker
-            .pack(store, &sources, packing)
-            .filter(|record| record.len() < before - before / 32)
-        {
-            Some(record) => all.push(Packed {
-                sources: group.to_vec(),
-                record: Some(record.to_vec()),
-            }),
-            None => all.extend(group.iter().map(|&live| Packed {
-                sources: vec![live],
-                record: None,
-            })),
-        }
-        records = rest;
-    }
-    Some(all)
-}
-
-fn publish(
-    store: &Shared,
-    claim: Claim<'_>,
-    all: &[Packed],
-    packing: Packing,
-) -> Result<(), NoRoom> {
-    // What stays incompressible stays in its zone, which is then still the first to spill.
-    let stays = claim.view.stream == Stream::Raw && all.iter().any(|packed| packed.record.is_none())
-        // With no room beside it, the zone must be emptied if it is to gain anything.
-        && (store.pool.headroom() > 0 || all.iter().all(|packed| packed.record.is_none()));
-    let who = if stays {
-        Appender::Background
-    } else {
-        Appender::Mover
-    };
-    let _one_at_a_time = store.pool.lock_reserve();
-    for Packed { sources, record } in all {
-        let first = &sources[0];
-        let (record, shape) = match record {
-            Some(record) => (
-                &record[..],
-                (sources.iter().map(LiveRecord::pages).sum(), packing),
-            ),
-            None if stays => {
-                let in_place = Extent {
-                    packing: first.extent.packing.max(Packing::PLAIN),
-                    ..first.extent
-                };
-                store
-                    .pool
-                    .allocator
-                    .add(in_place.zone(), first.live_bytes());
-                first.point_to(&store.index, Entry::Pool(in_place));
-                continue;
-            }
-            None => (
-                first.bytes(&claim),
-                (first.extent.pages, first.extent.packing.max(Packing::PLAIN)),
-            ),
-        };
-        let copy = store
-            .pool
-            .append(record, shape, (Stream::Packed, claim.view.birth), who)?;
-        let moved: usize = sources
-            .iter()
-            .map(|source| source.point_to(&store.index, Entry::Pool(copy.extent)))
-            .sum();
-        (moved..shape.0.into()).for_each(|_| store.index.retire(Entry::Pool(copy.extent)));
-        store.activity.packed_pages.add(moved as u64);
-    }
-    claim.mark_packed();
-    drop(claim);
-    Ok(())
 }

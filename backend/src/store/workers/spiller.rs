@@ -53,7 +53,7 @@ impl<'a> Spiller<'a> {
         Self {
             store,
             spill,
-            tools: Tools::default(),
+            tools: Tools::new(store),
             queues: Default::default(),
             returning: (Vec::new(), Birth(0)),
             spilled: 0,
@@ -114,7 +114,7 @@ impl<'a> Spiller<'a> {
             return Ok(true);
         }
         if self.wrote_at.elapsed() >= TICK {
-            self.tools = Tools::default();
+            self.tools = Tools::new(self.store);
             self.return_space();
             if self.spill.allocator.taken() == 0 {
                 self.drop_ballast();
@@ -151,7 +151,7 @@ impl<'a> Spiller<'a> {
     /// In a loop that the pool cannot hold, the newest mostly go instead.
     pub fn spill_oldest(&mut self) -> Result<bool, Error> {
         let (store, pool) = (self.store, &self.store.pool);
-        let mut tools = std::mem::take(&mut self.tools);
+        let mut tools = std::mem::replace(&mut self.tools, Tools::new(self.store));
         let mut batch = Batch::new(self.store, self.spill, &mut tools)
             .map_err(|error| self.failed("write", &error))?;
         let oldest = store.tuning.draw_turnover();
@@ -224,7 +224,7 @@ impl<'a> Spiller<'a> {
             return Ok(false);
         }
 
-        let mut tools = std::mem::take(&mut self.tools);
+        let mut tools = std::mem::replace(&mut self.tools, Tools::new(self.store));
         let mut batch = Batch::new(self.store, self.spill, &mut tools)
             .map_err(|error| self.failed("write", &error))?;
         let mut source = io_buffer(ZONE_SIZE).map_err(|error| self.failed("read", &error))?;
