@@ -52,7 +52,6 @@ pub use self::table::usage::Usage;
 #[cfg(any(test, fuzzing))]
 pub use self::tests::properties;
 pub use self::units::{ByteCount, MAX_CAPACITY, MAX_TIER_SIZE, MIN_TIER_SIZE, Slot, ZONE_SIZE};
-use self::workers::spiller::Spiller;
 use crate::codec::Page;
 use crate::sizing::{Refaults, Retention};
 use crate::sys::{heap, sched};
@@ -89,8 +88,8 @@ impl Store {
         self.spawn("packer", |store| store.packer().run())?;
         self.spawn("keeper", |store| store.cleaner().run())?;
         self.spawn("spiller", |store| {
-            if let Some(spill) = &store.spill {
-                Spiller::new(store, spill).run();
+            if let Some(spiller) = store.spiller() {
+                spiller.run();
             }
         })
     }

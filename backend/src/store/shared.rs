@@ -11,12 +11,14 @@ use super::pack::trainer::Trainer;
 use super::pool::waiters::Waiters;
 use super::pool::zones::Pool;
 use super::sampling::Sampling;
+use super::spill::mover::SpillMover;
 use super::spill::segments::Spill;
 use super::table::index::Index;
 use super::tuning::Tuning;
 use super::workers::cleaner::Cleaner;
 use super::workers::packer::Packer;
 use super::workers::signals::Signals;
+use super::workers::spiller::Spiller;
 use crate::codec::Cascade;
 
 pub struct Shared {
@@ -35,7 +37,7 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn repacker(&self) -> Repacker {
+    fn repacker(&self) -> Repacker {
         Repacker::new(self.index.clone(), self.dictionaries.clone())
     }
 
@@ -49,6 +51,28 @@ impl Shared {
             self.activity.clone(),
             self.repacker(),
         )
+    }
+
+    /// `None` if there is no spill.
+    pub fn spill_mover(&self) -> Option<SpillMover> {
+        Some(SpillMover::new(
+            self.name.clone(),
+            self.index.clone(),
+            self.pool.clone(),
+            self.spill.clone()?,
+            self.activity.clone(),
+            self.repacker(),
+        ))
+    }
+
+    pub fn spiller(&self) -> Option<Spiller> {
+        Some(Spiller::new(
+            self.pool.clone(),
+            self.waiters.clone(),
+            self.signals.clone(),
+            self.tuning.clone(),
+            self.spill_mover()?,
+        ))
     }
 
     pub fn packer(&self) -> Packer {

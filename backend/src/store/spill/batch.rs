@@ -5,34 +5,19 @@ use std::io;
 use memmap2::MmapMut;
 
 use super::envelope::{Generation, OVERHEAD};
-use super::file::io_buffer;
+use super::file::kept_buffer;
 use super::segments::Spill;
 use crate::store::format::entry::{Entry, Extent};
 use crate::store::pack::repacker::Repacker;
 use crate::store::pool::live_records::LiveRecord;
-use crate::store::shared::Shared;
+use crate::store::table::index::Index;
 use crate::store::units::{ZONE_SIZE, ZoneId};
 
-/// Working memory that is made on first use, and may be kept for the next batch.
-pub struct Tools {
-    buffer: Option<MmapMut>,
-    pub repacker: Repacker,
-}
-
-impl Tools {
-    pub fn new(store: &Shared) -> Self {
-        Self {
-            buffer: None,
-            repacker: store.repacker(),
-        }
-    }
-}
-
 pub struct Batch<'a> {
-    store: &'a Shared,
+    index: &'a Index,
     spill: &'a Spill,
     generation: Generation,
-    buffer: &'a mut MmapMut,
+    buffer: &'a mut [u8],
     repacker: &'a mut Repacker,
     len: usize,
     /// Each record with its offset here.
@@ -40,17 +25,19 @@ pub struct Batch<'a> {
 }
 
 impl<'a> Batch<'a> {
-    pub fn new(store: &'a Shared, spill: &'a Spill, tools: &'a mut Tools) -> io::Result<Self> {
-        let buffer = match &mut tools.buffer {
-            Some(buffer) => buffer,
-            none => none.insert(io_buffer(ZONE_SIZE)?),
-        };
+    /// `buffer` is made on first use, and may be kept for the next batch.
+    pub fn new(
+        index: &'a Index,
+        spill: &'a Spill,
+        buffer: &'a mut Option<MmapMut>,
+        repacker: &'a mut Repacker,
+    ) -> io::Result<Self> {
         Ok(Self {
-            store,
+            index,
             spill,
+            buffer: kept_buffer(buffer, ZONE_SIZE)?,
             generation: spill.next_generation(),
-            buffer,
-            repacker: &mut tools.repacker,
+            repacker,
             len: 0,
             moves: Vec::new(),
         })
@@ -79,12 +66,10 @@ impl<'a> Batch<'a> {
 
     /// Writes the batch as `segment`, then points its slots there.
     pub fn commit(self, segment: ZoneId) -> io::Result<()> {
-        let store = self.store;
         // Even a short batch takes a whole segment of disk. Otherwise freeing a segment
         // might not make room for the next, and cleaning a full disk could get stuck.
         self.buffer[self.len..].fill(0);
         self.spill.write(segment, self.generation, self.buffer)?;
-        store.activity.spill_written_bytes.add(ZONE_SIZE as u64);
         let ends = self
             .moves
             .iter()
@@ -102,7 +87,7 @@ impl<'a> Batch<'a> {
             self.spill
                 .allocator
                 .add(segment, copy.share() * u32::from(copy.pages));
-            live.point_to(&store.index, Entry::Spill(copy));
+            live.point_to(self.index, Entry::Spill(copy));
         }
         Ok(())
     }

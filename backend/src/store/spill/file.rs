@@ -14,7 +14,6 @@ use std::time::{Duration, Instant};
 
 use memmap2::MmapMut;
 use rustix::fs::{Advice, FallocateFlags, OFlags, fadvise, fallocate, fcntl_setfl};
-
 use rustix::io::Errno;
 
 use crate::store::error::{OpenError, failed_to};
@@ -32,6 +31,14 @@ pub const BLOCK: usize = 4096;
 /// Memory that is aligned for direct I/O, and goes back to the kernel on drop.
 pub fn io_buffer(len: usize) -> io::Result<MmapMut> {
     MmapMut::map_anon(len)
+}
+
+/// The buffer in `kept`, which is made on first use. `len` must be the same each time.
+pub fn kept_buffer(kept: &mut Option<MmapMut>, len: usize) -> io::Result<&mut [u8]> {
+    Ok(match kept {
+        Some(buffer) => buffer,
+        none => none.insert(io_buffer(len)?),
+    })
 }
 
 /// What a spill held when it was opened.

@@ -1,7 +1,9 @@
 //! The spill: encrypted records on disk.
 
-pub mod batch;
+mod batch;
 pub mod envelope;
 pub mod file;
-pub mod segment_reader;
+pub mod mover;
+mod segment_reader;
 pub mod segments;
+mod space;

@@ -16,7 +16,7 @@ use crate::store::format::record::Record;
 use crate::store::pool::zones::Appender;
 use crate::store::shared::Shared;
 use crate::store::spill::envelope::{self, Cipher, Generation};
-use crate::store::workers::spiller::Spiller;
+use crate::store::spill::mover::Order;
 use crate::store::{Scratch, Slot, Store};
 use crate::sys::sched::Priority;
 
@@ -72,10 +72,9 @@ pub(super) fn pack_zones(store: &Shared) {
 }
 
 fn spill_some(store: &Shared) {
-    if let Some(spill) = &store.spill {
-        let mut spiller = Spiller::new(store, spill);
+    if let Some(mut mover) = store.spill_mover() {
         // Either may fail on a damaged store; the pages are checked afterwards.
-        let _ = (spiller.spill_oldest(), spiller.clean(0));
+        let _ = (mover.spill(Order::Oldest), mover.clean(0));
     }
 }
 

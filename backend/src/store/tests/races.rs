@@ -13,7 +13,7 @@ use super::sandpit::Sandpit;
 use crate::codec::Page;
 use crate::codec::test_pages::noisy_page;
 use crate::store::shared::Shared;
-use crate::store::workers::spiller::Spiller;
+use crate::store::spill::mover::Order;
 use crate::store::{Error, Patch, Scratch, Slot, Store, Tier};
 use crate::sys::interleave;
 
@@ -98,16 +98,16 @@ fn race() {
         spawn(|store, _| (0..3).for_each(|_| clean_zones(store))),
         spawn(|store, _| (0..3).for_each(|_| pack_zones(store))),
         spawn(|store, _| {
-            let mut spiller = Spiller::new(store, store.spill.as_ref().unwrap());
+            let mut mover = store.spill_mover().unwrap();
             for round in 0..3 {
                 assert!(matches!(
-                    spiller.spill_oldest(),
+                    mover.spill(Order::Oldest),
                     Ok(_) | Err(Error::StateFull)
                 ));
-                spiller.free_emptied();
-                spiller.clean(0).unwrap();
+                mover.space.free_emptied();
+                mover.clean(0).unwrap();
                 if round == 1 {
-                    spiller.refill();
+                    mover.refill();
                 }
             }
         }),
