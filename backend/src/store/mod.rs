@@ -32,7 +32,6 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Release;
-use std::thread::JoinHandle;
 use std::time::Duration;
 
 pub use self::access::paths::{Encoded, Fetched, Patch, Scratch};
@@ -52,9 +51,10 @@ pub use self::table::usage::Usage;
 #[cfg(any(test, fuzzing))]
 pub use self::tests::properties;
 pub use self::units::{ByteCount, MAX_CAPACITY, MAX_TIER_SIZE, MIN_TIER_SIZE, Slot, ZONE_SIZE};
+use self::workers::threads::Threads;
 use crate::codec::Page;
 use crate::sizing::{Refaults, Retention};
-use crate::sys::{heap, sched};
+use crate::sys::heap;
 
 /// The RAM that a record costs, its table entries included.
 pub fn footprint(pages: usize, payload_len: usize) -> usize {
@@ -65,7 +65,7 @@ pub fn footprint(pages: usize, payload_len: usize) -> usize {
 pub struct Store {
     shared: Arc<Shared>,
     readers: Arc<Readers>,
-    threads: Vec<JoinHandle<()>>,
+    threads: Threads,
 }
 
 impl Store {
@@ -76,34 +76,20 @@ impl Store {
             options,
         )?);
         Ok(Self {
+            threads: Threads::new(shared.signals.clone()),
             shared,
             readers: Arc::default(),
-            threads: Vec::new(),
         })
     }
 
     /// Starts the background threads.
     pub fn start(&mut self) -> io::Result<()> {
         heap::keep_no_large_buffers();
-        self.spawn("packer", |store| store.packer().run())?;
-        self.spawn("keeper", |store| store.cleaner().run())?;
-        self.spawn("spiller", |store| {
-            if let Some(spiller) = store.spiller() {
-                spiller.run();
-            }
-        })
-    }
-
-    fn spawn(&mut self, name: &str, work: fn(&Shared)) -> io::Result<()> {
-        let shared = Arc::clone(&self.shared);
-        self.threads.push(
-            std::thread::Builder::new()
-                .name(name.to_owned())
-                .spawn(move || {
-                    sched::lower(sched::Priority::Batch);
-                    work(&shared);
-                })?,
-        );
+        self.threads.spawn("packer", self.shared.packer())?;
+        self.threads.spawn("keeper", self.shared.cleaner())?;
+        if let Some(spiller) = self.shared.spiller() {
+            self.threads.spawn("spiller", spiller)?;
+        }
         Ok(())
     }
 
@@ -302,10 +288,6 @@ impl Store {
 impl Drop for Store {
     /// Waits for the background threads, and so for a disk write under way.
     fn drop(&mut self) {
-        self.shared.signals.close();
-        for thread in self.threads.drain(..) {
-            // A panic there has been reported already.
-            let _ = thread.join();
-        }
+        self.threads.stop();
     }
 }

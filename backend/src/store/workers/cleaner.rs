@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::signals::Signals;
+use super::worker::{Next, Worker};
 use crate::store::activity::Activity;
 use crate::store::error::Error;
 use crate::store::format::entry::{Entry, Tier};
@@ -16,6 +17,7 @@ use crate::store::pool::watermarks::{Urgency, spill_mark};
 use crate::store::pool::zones::{Appender, Claim, NoRoom, Pool, Stream};
 use crate::store::table::index::Index;
 use crate::store::units::ZoneId;
+use crate::sys::sync::Bell;
 
 /// How often it looks when nothing rings. Frees do not ring.
 const TICK: Duration = Duration::from_millis(500);
@@ -70,16 +72,8 @@ impl Cleaner {
         }
     }
 
-    pub fn run(mut self) {
-        while !self.signals.is_closing() {
-            if !self.step() {
-                self.signals.cleaner.wait(TICK);
-            }
-        }
-    }
-
     /// Returns whether there may be more to do.
-    pub fn step(&mut self) -> bool {
+    fn size_pool(&mut self) -> bool {
         let pool = Arc::clone(&self.pool);
         let waiting = self.waiters.waiting();
         let trouble = waiting.and_then(|last| self.waiters.beyond_spilling(last));
@@ -235,5 +229,19 @@ impl Cleaner {
         if let Err(error) = self.index.table().sweep() {
             log::error!("{}: cannot return the slot table's RAM: {error}", self.name);
         }
+    }
+}
+
+impl Worker for Cleaner {
+    fn step(&mut self) -> Next {
+        if self.size_pool() {
+            Next::Continue
+        } else {
+            Next::Wait(TICK)
+        }
+    }
+
+    fn bell(&self) -> &Bell {
+        &self.signals.cleaner
     }
 }

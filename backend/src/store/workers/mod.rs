@@ -1,6 +1,9 @@
-//! The background work on a store.
+//! The background work on a store. Each worker holds only the parts that it uses, and
+//! works a step at a time.
 
 pub mod cleaner;
 pub mod packer;
 pub mod signals;
 pub mod spiller;
+pub mod threads;
+pub mod worker;

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::signals::Signals;
+use super::worker::{Next, Worker};
 use crate::store::pack::recompressor::Recompressor;
 use crate::store::pack::trainer::Trainer;
 use crate::store::pool::live_records::LiveRecord;
@@ -18,6 +19,7 @@ use crate::store::tuning::Tuning;
 use crate::store::units::Birth;
 use crate::sys::heap;
 use crate::sys::sched::{self, Priority};
+use crate::sys::sync::Bell;
 
 const TICK: Duration = Duration::from_secs(1);
 /// Near the cap, the CPU allowance is this many times as large, up to a whole core.
@@ -42,6 +44,8 @@ pub struct Packer {
     queue: Vec<ZoneView>,
     /// The store's count of wipes, as of the current dictionary.
     wipes: u64,
+    /// The last turn, until the rest after it is over.
+    resting: Option<Turn>,
     worked_at: Instant,
     /// It has packed or trained since it last gave its memory back.
     holds_memory: bool,
@@ -67,23 +71,9 @@ impl Packer {
             trainer,
             recompressor,
             queue: Vec::new(),
+            resting: None,
             worked_at: Instant::now(),
             holds_memory: false,
-        }
-    }
-
-    pub fn run(mut self) {
-        while !self.signals.is_closing() {
-            let turn = self.take_turn();
-            while let Some(left) = self.rest_left(&turn).filter(|_| !self.signals.is_closing()) {
-                self.signals.packer.wait(left);
-            }
-            if turn.worked {
-                self.worked_at = Instant::now();
-            } else {
-                self.tidy();
-                self.signals.packer.wait(TICK);
-            }
         }
     }
 
@@ -185,5 +175,25 @@ impl Packer {
         };
         self.trainer.note_packed(records.len() as u64);
         self.recompressor.publish(claim, &packed, packing)
+    }
+}
+
+impl Worker for Packer {
+    fn step(&mut self) -> Next {
+        let turn = self.resting.take().unwrap_or_else(|| self.take_turn());
+        if let Some(left) = self.rest_left(&turn) {
+            self.resting = Some(turn);
+            Next::Wait(left)
+        } else if turn.worked {
+            self.worked_at = Instant::now();
+            Next::Continue
+        } else {
+            self.tidy();
+            Next::Wait(TICK)
+        }
+    }
+
+    fn bell(&self) -> &Bell {
+        &self.signals.packer
     }
 }

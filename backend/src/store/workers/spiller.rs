@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::signals::Signals;
+use super::worker::{Next, Worker};
 use crate::store::error::Error;
 use crate::store::pool::waiters::Waiters;
 use crate::store::pool::watermarks::spill_mark;
@@ -13,6 +14,7 @@ use crate::store::pool::zones::Pool;
 use crate::store::spill::mover::{Order, SpillMover};
 use crate::store::tuning::Tuning;
 use crate::store::units::ZONE_SIZE;
+use crate::sys::sync::Bell;
 
 const TICK: Duration = Duration::from_secs(1);
 
@@ -41,18 +43,6 @@ impl Spiller {
             tuning,
             mover,
             spilling: false,
-        }
-    }
-
-    pub fn run(mut self) {
-        while !self.signals.is_closing() {
-            match Arc::clone(&self.waiters).track_spilling(|| self.move_next()) {
-                Ok(true) => continue,
-                // The cleaner decides what this means for the writes that wait.
-                Err(_) if self.waiters.waiting().is_some() => self.signals.cleaner.ring(),
-                _ => {}
-            }
-            self.signals.spiller.wait(TICK);
         }
     }
 
@@ -102,5 +92,21 @@ impl Spiller {
         } else {
             Ok(false)
         }
+    }
+}
+
+impl Worker for Spiller {
+    fn step(&mut self) -> Next {
+        match Arc::clone(&self.waiters).track_spilling(|| self.move_next()) {
+            Ok(true) => return Next::Continue,
+            // The cleaner decides what this means for the writes that wait.
+            Err(_) if self.waiters.waiting().is_some() => self.signals.cleaner.ring(),
+            _ => {}
+        }
+        Next::Wait(TICK)
+    }
+
+    fn bell(&self) -> &Bell {
+        &self.signals.spiller
     }
 }

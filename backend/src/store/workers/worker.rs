@@ -1,0 +1,22 @@
+//! What a background worker offers to whatever runs it.
+
+use std::time::Duration;
+
+use crate::sys::sync::Bell;
+
+/// What a worker wants after a step.
+pub enum Next {
+    /// There may be more to do.
+    Continue,
+    /// The next step is due when its bell rings, or after this long.
+    Wait(Duration),
+}
+
+/// A worker keeps all its state between steps, and holds no lock or claim. So any
+/// thread may take the next step, and an early one does no harm.
+pub trait Worker: Send {
+    /// Does about one zone's worth of work.
+    fn step(&mut self) -> Next;
+
+    fn bell(&self) -> &Bell;
+}
