@@ -2,11 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
-use super::access::paths::Scratch;
+use super::access::scratch::Scratch;
+use super::api::Store;
 use super::error::{Error, OpenError};
 use super::format::state_dir::{Mode, StateDir};
 use super::options::{Options, SpillOptions};
-use super::recovery;
 use super::table::usage::Usage;
 use super::units::{MIN_TIER_SIZE, Slot};
 
@@ -31,10 +31,10 @@ pub fn check(state_dir: &Path, spill: Option<PathBuf>) -> Result<Findings, OpenE
             MIN_TIER_SIZE,
         )
     };
-    let store = recovery::open(dir, &options)?;
+    let store = Store::open_in(dir, &options)?;
     let mut scratch = Scratch::default();
     let bad = (store.index.table().entries())
-        .filter_map(|(slot, _)| Some((slot, store.fetch(slot, &mut scratch).err()?)))
+        .filter_map(|(slot, _)| Some((slot, store.fetches.fetch(slot, &mut scratch).err()?)))
         .collect();
     Ok(Findings {
         usage: store.index.table().usage(),

@@ -7,26 +7,30 @@ use std::sync::Arc;
 use super::allocator::Allocator;
 use super::error::{OpenError, failed_to};
 use super::format::entry::{Entry, Tier};
-use super::format::header::{self, Header};
+use super::format::header::Header;
 use super::format::header_file::HeaderFile;
 use super::format::state_dir::{DICTIONARIES, HEADER, Mode, SEGMENTS, StateDir, TABLE, ZONES};
 use super::options::Options;
 use super::pack::dictionaries::Dictionaries;
-use super::pool::waiters::Waiters;
 use super::pool::zones::Pool;
-use super::sampling::Sampling;
-use super::shared::Shared;
 use super::spill::file::{Contents, SpillFile};
 use super::spill::segments::Spill;
 use super::table::fill_words::FillWords;
 use super::table::index::Index;
 use super::table::slots::Table;
-use super::tuning::Tuning;
 use super::units::MAX_TIER_SIZE;
-use super::workers::signals::Signals;
 use crate::codec::PAGE_SIZE;
 
-pub fn open(dir: StateDir, options: &Options) -> Result<Shared, OpenError> {
+/// What the state directory and the spill hold.
+pub struct Recovered {
+    pub index: Arc<Index>,
+    pub pool: Arc<Pool>,
+    pub spill: Option<Arc<Spill>>,
+    pub dictionaries: Arc<Dictionaries>,
+    pub header: Arc<HeaderFile>,
+}
+
+pub fn open(dir: StateDir, options: &Options) -> Result<Recovered, OpenError> {
     let serving = dir.mode == Mode::Serve;
     let failed = failed_to("set up the state in", &options.state_dir);
     let mut header = match (dir.read_header()?, options.capacity) {
@@ -127,16 +131,7 @@ pub fn open(dir: StateDir, options: &Options) -> Result<Shared, OpenError> {
     }
     let segments = spill.as_ref().map(|spill| Arc::clone(&spill.allocator));
     let index = Index::new(table, fill_words, Arc::clone(&pool.allocator), segments);
-    Ok(Shared {
-        name: name.clone(),
-        codec: options.codec,
-        tuning: Arc::new(Tuning::new(options.recompression)),
-        sampling: Arc::new(Sampling::new(u64::from_le_bytes(
-            header::random().map_err(&failed)?,
-        ))),
-        signals: Arc::new(Signals::new(Arc::clone(&pool.changed))),
-        waiters: Arc::new(Waiters::new(spill.is_some())),
-        activity: Arc::default(),
+    Ok(Recovered {
         index: Arc::new(index),
         pool: Arc::new(pool),
         spill: spill.map(Arc::new),

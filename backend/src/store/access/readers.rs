@@ -7,9 +7,10 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::paths::{Fetched, Scratch};
+use super::fetch::FetchPath;
+use super::fetched::Fetched;
+use super::scratch::Scratch;
 use crate::store::error::Error;
-use crate::store::shared::Shared;
 use crate::store::units::Slot;
 use crate::sys::sync::{Condvar, Mutex};
 
@@ -33,11 +34,12 @@ pub struct Readers {
 }
 
 impl Readers {
-    pub fn submit(self: &Arc<Self>, store: &Arc<Shared>, slot: Slot, done: Callback) {
+    pub fn submit(self: &Arc<Self>, path: &Arc<FetchPath>, slot: Slot, done: Callback) {
         let mut state = self.state.lock();
         state.jobs.push_back((slot, done));
         if state.jobs.len() > state.idle && state.threads < MAX_THREADS {
-            let (readers, weak) = (Arc::clone(self), Arc::downgrade(store));
+            // An idle thread must not keep the store open.
+            let (readers, weak) = (Arc::clone(self), Arc::downgrade(path));
             let thread = std::thread::Builder::new()
                 .name("fetch".to_owned())
                 .spawn(move || {
@@ -46,7 +48,7 @@ impl Readers {
                         done(
                             weak.upgrade()
                                 .ok_or(Error::SpillFailed)
-                                .and_then(|store| store.fault_in(slot, &mut scratch)),
+                                .and_then(|path| path.fault_in(slot, &mut scratch)),
                         );
                     }
                 });
@@ -55,12 +57,12 @@ impl Readers {
                 Err(error) if state.threads == 0 => {
                     log::error!(
                         "{}: cannot start a thread, so a queue waits for the disk: {error}",
-                        store.name
+                        path.name()
                     );
                     let jobs = std::mem::take(&mut state.jobs);
                     drop(state);
                     for (slot, done) in jobs {
-                        done(store.fault_in(slot, &mut Scratch::default()));
+                        done(path.fault_in(slot, &mut Scratch::default()));
                     }
                     return;
                 }

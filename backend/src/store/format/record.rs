@@ -74,6 +74,11 @@ pub fn len(pages: usize, payload_len: usize) -> usize {
     (payload_offset(pages) + payload_len).next_multiple_of(ALIGN)
 }
 
+/// The RAM that a record costs, its table entries included.
+pub fn footprint(pages: usize, payload_len: usize) -> usize {
+    len(pages, payload_len) + pages * size_of::<u64>()
+}
+
 /// Completes a record around the payload that `buffer` holds at [`payload_offset`].
 pub fn frame<'a>(
     buffer: &'a mut [u8],

@@ -212,13 +212,21 @@ impl Pool {
         self.map.allocated() + (self.allocator.ids().len() * (size_of::<Zone>() + 4)) as u64
     }
 
+    /// Changes the cap. Nearing one that `is_soft` does not hurry the packer.
+    pub fn set_cap(&self, zones: usize, is_soft: bool) {
+        self.limit.is_soft.store(is_soft, Release);
+        if self.limit.set(zones, self.in_use()) {
+            self.changed.ring();
+        }
+    }
+
     /// Limits the pool to what it holds, since its filesystem is full.
     pub fn freeze(&self) {
         self.limit.freeze(self.in_use());
         self.changed.ring();
     }
 
-    /// Held while a zone is moved within the pool, as there is one zone in reserve.
+    /// Hold this while moving a zone within the pool, as there is one zone in reserve.
     pub fn lock_reserve(&self) -> MutexGuard<'_, ()> {
         self.reserve.lock()
     }

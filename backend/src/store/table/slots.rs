@@ -7,8 +7,7 @@
 //! Locking: a chunk's stripe guards its entries and its existence. Whoever reads
 //! a record in the pool holds the stripe meanwhile, so a zone that no entry points
 //! into has no readers. Background work holds a stripe only to look at or swap an
-//! entry, or to give a chunk back. Take at most one stripe at a time, and take it
-//! before any other lock of the store.
+//! entry, or to give a chunk back. The order of locks is in `store/mod.rs`.
 
 use std::fs::File;
 use std::io;

@@ -14,7 +14,6 @@ use crate::store::format::entry::{Entry, Packing};
 use crate::store::format::header::Header;
 use crate::store::format::record::Record;
 use crate::store::pool::zones::Appender;
-use crate::store::shared::Shared;
 use crate::store::spill::envelope::{self, Cipher, Generation};
 use crate::store::spill::mover::Order;
 use crate::store::{Scratch, Slot, Store};
@@ -46,7 +45,7 @@ fn page_of(slot: u32, generation: u64) -> Page {
     page
 }
 
-pub(super) fn clean_zones(store: &Shared) {
+pub(super) fn clean_zones(store: &Store) {
     for zone in store.pool.views().collect::<Vec<_>>() {
         if let Some(claim) = store.pool.claim(zone.id, |_| true) {
             store
@@ -57,7 +56,7 @@ pub(super) fn clean_zones(store: &Shared) {
     }
 }
 
-pub(super) fn pack_zones(store: &Shared) {
+pub(super) fn pack_zones(store: &Store) {
     for zone in store.pool.views().collect::<Vec<_>>() {
         if let Some(claim) = store.pool.claim(zone.id, |zone| !zone.packed) {
             let mut packer = store.packer();
@@ -71,7 +70,7 @@ pub(super) fn pack_zones(store: &Shared) {
     }
 }
 
-fn spill_some(store: &Shared) {
+fn spill_some(store: &Store) {
     if let Some(mut mover) = store.spill_mover() {
         // Either may fail on a damaged store; the pages are checked afterwards.
         let _ = (mover.spill(Order::Oldest), mover.clean(0));
@@ -85,16 +84,15 @@ impl Original {
         let dictionary =
             Dictionary::new(page_of(60, 1)[..600].to_vec()).expect("any bytes are a dictionary");
         store
-            .shared
             .dictionaries
             .insert(Packing(2), dictionary.into())
             .expect("room");
         for slots in [0..200, 200..400, 400..700, 700..SLOTS] {
             if slots.start != 400 {
-                pack_zones(&store.shared);
+                pack_zones(&store);
             }
             if slots.start != 700 {
-                spill_some(&store.shared);
+                spill_some(&store);
             }
             for (generation, slot) in [0, 1]
                 .into_iter()
@@ -186,12 +184,12 @@ pub fn recovery(input: &[u8]) {
             return;
         };
         let findings = crate::store::check(&original.sandpit.options.state_dir, None);
-        let Ok(opened) = Store::open(&original.sandpit.options) else {
+        let Ok(store) = Store::open(&original.sandpit.options) else {
             return;
         };
-        let (store, scratch) = (&*opened.shared, &mut Scratch::default());
+        let (store, scratch) = (&store, &mut Scratch::default());
         let mut unreadable = || -> Vec<Slot> {
-            let is_bad = |slot: &Slot| match store.fetch(*slot, scratch) {
+            let is_bad = |slot: &Slot| match store.fetches.fetch(*slot, scratch) {
                 Ok(fetched) => {
                     assert!(
                         !promised || fetched.page == page_of(slot.0, 1),
@@ -225,6 +223,7 @@ pub fn recovery(input: &[u8]) {
                 .expect("room");
             assert!(
                 store
+                    .fetches
                     .fetch(slot, scratch)
                     .is_ok_and(|fetched| fetched.page == page_of(slot.0, 1))
             );

@@ -12,7 +12,6 @@ use super::properties::{clean_zones, pack_zones};
 use super::sandpit::Sandpit;
 use crate::codec::Page;
 use crate::codec::test_pages::noisy_page;
-use crate::store::shared::Shared;
 use crate::store::spill::mover::Order;
 use crate::store::{Error, Patch, Scratch, Slot, Store, Tier};
 use crate::sys::interleave;
@@ -36,7 +35,7 @@ fn version(slot: u32, step: usize) -> Page {
     page
 }
 
-fn write_step(store: &Shared, slot: u32, step: usize, scratch: &mut Scratch) {
+fn write_step(store: &Store, slot: u32, step: usize, scratch: &mut Scratch) {
     let mut base = None;
     match step {
         2 => loop {
@@ -47,7 +46,9 @@ fn write_step(store: &Shared, slot: u32, step: usize, scratch: &mut Scratch) {
                 base: base.as_deref(),
             };
             match store.patch(Slot(slot), &patch, scratch) {
-                Err(Error::Spilled) => base = Some(store.fetch(Slot(slot), scratch).unwrap()),
+                Err(Error::Spilled) => {
+                    base = Some(store.fetches.fetch(Slot(slot), scratch).unwrap())
+                }
                 outcome => break assert!(outcome.is_ok(), "{outcome:?}"),
             }
         },
@@ -62,12 +63,11 @@ fn write_step(store: &Shared, slot: u32, step: usize, scratch: &mut Scratch) {
 
 fn race() {
     let sandpit = Sandpit::new(SLOTS);
-    let opened = Store::open(&sandpit.options).unwrap();
-    let store = Arc::clone(&opened.shared);
+    let store = Arc::new(Store::open(&sandpit.options).unwrap());
     (0..SLOTS).for_each(|slot| write_step(&store, slot, 0, &mut Scratch::default()));
     // The last step that each slot has completed. The next may have taken effect too.
     let done = Arc::new([const { AtomicUsize::new(0) }; SLOTS as usize]);
-    let spawn = |work: fn(&Shared, &[AtomicUsize])| {
+    let spawn = |work: fn(&Store, &[AtomicUsize])| {
         let (store, done) = (Arc::clone(&store), Arc::clone(&done));
         thread::spawn(move || work(&store, &*done))
     };
@@ -83,9 +83,14 @@ fn race() {
         spawn(|store, done| {
             for slot in (0..SLOTS).cycle().take(15) {
                 let oldest = done[slot as usize].load(SeqCst);
-                let fetched = store.fetch(Slot(slot), &mut Scratch::default()).unwrap();
+                let fetched = store
+                    .fetches
+                    .fetch(Slot(slot), &mut Scratch::default())
+                    .unwrap();
                 if slot % 2 == 0 {
-                    store.promote(Slot(slot), &fetched, &mut Scratch::default());
+                    store
+                        .writes
+                        .promote(Slot(slot), &fetched, &mut Scratch::default());
                 }
                 let page = fetched.page;
                 let newest = done[slot as usize].load(SeqCst) + 1;
@@ -118,6 +123,7 @@ fn race() {
 
     for slot in 0..SLOTS {
         let page = store
+            .fetches
             .fetch(Slot(slot), &mut Scratch::default())
             .unwrap()
             .page;

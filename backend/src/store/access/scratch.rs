@@ -1,0 +1,72 @@
+//! The memory that a thread reads and writes pages with, so that neither allocates.
+
+use memmap2::MmapMut;
+
+use crate::codec::{Cascade, Chooser, Codec, Output, Page};
+use crate::store::format::record;
+use crate::store::pack::decoder::Decoder;
+use crate::store::pool::zones::Stream;
+use crate::store::units::Slot;
+
+/// One thread's working memory.
+#[derive(Default)]
+pub struct Scratch {
+    pub(super) decoder: Decoder,
+    chooser: Chooser,
+    encoded: Encoded,
+    /// For reads of the spill.
+    pub(super) disk: Option<MmapMut>,
+}
+
+impl Scratch {
+    /// Makes the record of `page` in `out`, or else in its own memory.
+    pub(super) fn encode<'a>(
+        &'a mut self,
+        cascade: Cascade,
+        slot: Slot,
+        page: &Page,
+        out: Option<&'a mut Encoded>,
+    ) -> &'a Encoded {
+        let out = out.unwrap_or(&mut self.encoded);
+        let payload = out
+            .bytes
+            .last_chunk_mut()
+            .expect("there is room for a payload");
+        let (codec, len) = self
+            .chooser
+            .encode(cascade, &mut self.decoder.coder, page, payload);
+        out.len = record::frame(&mut out.bytes, &[slot], codec, len).len();
+        out.stream = if codec == Codec::Raw {
+            Stream::Raw
+        } else {
+            Stream::Fresh
+        };
+        out.slot = slot;
+        out
+    }
+}
+
+/// A page's record, not yet in the pool.
+pub struct Encoded {
+    pub(super) slot: Slot,
+    pub(super) stream: Stream,
+    len: usize,
+    bytes: [u8; record::payload_offset(1) + size_of::<Output>()],
+}
+
+impl Default for Encoded {
+    fn default() -> Self {
+        Self {
+            slot: Slot(0),
+            stream: Stream::Fresh,
+            len: 0,
+            bytes: [0; _],
+        }
+    }
+}
+
+impl Encoded {
+    pub(super) fn record(&self) -> &[u8] {
+        &self.bytes[..self.len]
+    }
+}

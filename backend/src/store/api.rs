@@ -1,0 +1,380 @@
+//! The store as the other layers see it. It owns the parts, and hands them out.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::access::fetch::FetchPath;
+use super::access::fetched::Fetched;
+use super::access::read::ReadPath;
+use super::access::readers::Readers;
+use super::access::scratch::{Encoded, Scratch};
+use super::access::write::{Patch, WritePath};
+use super::activity::Activity;
+use super::error::{Error, OpenError, failed_to};
+use super::format::entry::Tier;
+use super::format::header::{self, Tenancy};
+use super::format::header_file::HeaderFile;
+use super::format::label::LABEL_SIZE;
+use super::format::state_dir::{Mode, StateDir};
+use super::options::{Options, Recompression};
+use super::pack::dictionaries::Dictionaries;
+use super::pack::recompressor::Recompressor;
+use super::pack::repacker::Repacker;
+use super::pack::trainer::Trainer;
+use super::pool::waiters::Waiters;
+use super::pool::zones::Pool;
+use super::recovery::{self, Recovered};
+use super::sampling::Sampling;
+use super::spill::mover::SpillMover;
+use super::spill::segments::Spill;
+use super::stats::Stats;
+use super::table::index::Index;
+use super::tuning::Tuning;
+use super::units::{ByteCount, MIN_TIER_SIZE, Slot};
+use super::workers::cleaner::Cleaner;
+use super::workers::packer::Packer;
+use super::workers::signals::Signals;
+use super::workers::spiller::Spiller;
+use super::workers::threads::Threads;
+use crate::codec::Page;
+use crate::sizing::{Refaults, Retention};
+use crate::sys::heap;
+
+/// Slots passed to its methods must be below [`Store::slots`].
+pub struct Store {
+    // Nothing that it is made of refers back to it. The fields that are not private are
+    // for `check` and the tests.
+    name: String,
+    threads: Threads,
+    readers: Arc<Readers>,
+    reads: ReadPath,
+    pub(super) writes: WritePath,
+    pub(super) fetches: Arc<FetchPath>,
+    pub(super) index: Arc<Index>,
+    pub(super) pool: Arc<Pool>,
+    pub(super) spill: Option<Arc<Spill>>,
+    pub(super) dictionaries: Arc<Dictionaries>,
+    waiters: Arc<Waiters>,
+    signals: Arc<Signals>,
+    tuning: Arc<Tuning>,
+    sampling: Arc<Sampling>,
+    activity: Arc<Activity>,
+    /// Last, so that the state directory is unlocked after its files are closed.
+    header: Arc<HeaderFile>,
+}
+
+impl Store {
+    /// Opens the state, or makes a new one. Call [`Self::start`] before writing.
+    pub fn open(options: &Options) -> Result<Self, OpenError> {
+        Self::open_in(StateDir::lock(&options.state_dir, Mode::Serve)?, options)
+    }
+
+    pub(super) fn open_in(dir: StateDir, options: &Options) -> Result<Self, OpenError> {
+        let seed =
+            header::random().map_err(failed_to("set up the state in", &options.state_dir))?;
+        let Recovered {
+            index,
+            pool,
+            spill,
+            dictionaries,
+            header,
+        } = recovery::open(dir, options)?;
+        let signals = Arc::new(Signals::new(pool.changed.clone()));
+        let tuning = Arc::new(Tuning::new(options.recompression));
+        let sampling = Arc::new(Sampling::new(u64::from_le_bytes(seed)));
+        let activity = Arc::new(Activity::default());
+        let reads = ReadPath::new(
+            index.clone(),
+            pool.clone(),
+            dictionaries.clone(),
+            sampling.clone(),
+            header.clone(),
+        );
+        let writes = WritePath::new(
+            options.codec,
+            index.clone(),
+            pool.clone(),
+            spill.clone(),
+            sampling.clone(),
+            reads.clone(),
+        );
+        let fetches = FetchPath::new(
+            options.name.clone(),
+            index.clone(),
+            spill.clone(),
+            tuning.clone(),
+            activity.clone(),
+            writes.clone(),
+            reads.clone(),
+        );
+        Ok(Self {
+            name: options.name.clone(),
+            threads: Threads::new(signals.clone()),
+            readers: Arc::default(),
+            fetches: Arc::new(fetches),
+            waiters: Arc::new(Waiters::new(spill.is_some())),
+            reads,
+            writes,
+            index,
+            pool,
+            spill,
+            dictionaries,
+            signals,
+            tuning,
+            sampling,
+            activity,
+            header,
+        })
+    }
+
+    /// Starts the background threads.
+    pub fn start(&mut self) -> io::Result<()> {
+        heap::keep_no_large_buffers();
+        self.threads.spawn("packer", self.packer())?;
+        self.threads.spawn("keeper", self.cleaner())?;
+        if let Some(spiller) = self.spiller() {
+            self.threads.spawn("spiller", spiller)?;
+        }
+        Ok(())
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn slots(&self) -> u32 {
+        self.index.table().slots()
+    }
+
+    pub fn capacity(&self) -> ByteCount {
+        ByteCount::of_pages(self.slots().into())
+    }
+
+    /// Reads a page that is in RAM. An empty slot reads as zeroes.
+    pub fn read(&self, slot: Slot, page: &mut Page, scratch: &mut Scratch) -> Result<Tier, Error> {
+        self.reads.read(slot, page, scratch)
+    }
+
+    /// A hint that the page is about to be read.
+    pub fn prefetch(&self, slot: Slot) {
+        self.reads.prefetch(slot);
+    }
+
+    /// Reads a page from any tier, and calls `done` on another thread.
+    pub fn fetch(
+        &self,
+        slot: Slot,
+        done: impl FnOnce(Result<Box<Fetched>, Error>) + Send + 'static,
+    ) {
+        self.readers.submit(&self.fetches, slot, Box::new(done));
+    }
+
+    /// Returns the length of the page's record, or 0 if it needs none.
+    pub fn write(&self, slot: Slot, page: &Page, scratch: &mut Scratch) -> Result<usize, Error> {
+        self.writes.write(slot, page, scratch)
+    }
+
+    /// The first half of a write, for any thread to do. It changes nothing, and makes a
+    /// record even of a same-filled page.
+    pub fn encode(&self, slot: Slot, page: &Page, scratch: &mut Scratch, out: &mut Encoded) {
+        self.writes.encode(slot, page, scratch, out);
+    }
+
+    /// The second half, for what [`Self::encode`] has filled.
+    pub fn write_encoded(&self, encoded: &Encoded) -> Result<usize, Error> {
+        self.writes.write_encoded(encoded)
+    }
+
+    /// Changes part of a page, atomically. Returns as [`Self::write`] does.
+    pub fn patch(
+        &self,
+        slot: Slot,
+        patch: &Patch<'_>,
+        scratch: &mut Scratch,
+    ) -> Result<usize, Error> {
+        self.writes.patch(slot, patch, scratch)
+    }
+
+    /// Frees the start of `slots`, in bounded time. Returns the first slot left.
+    pub fn free_some(&self, slots: Range<u32>) -> u32 {
+        self.writes.free_some(slots)
+    }
+
+    pub fn free(&self, mut slots: Range<u32>) {
+        while !slots.is_empty() {
+            slots.start = self.free_some(slots.clone());
+        }
+    }
+
+    /// Calls `done` on another thread when a write is worth trying again, or with
+    /// the reason why it must be refused.
+    pub fn wait_for_room(&self, done: impl FnOnce(Result<(), Error>) + Send + 'static) {
+        self.waiters.wait(Box::new(done));
+        self.signals.ring_all();
+    }
+
+    /// As [`Tenancy::lost`], without a lock.
+    pub fn is_lost(&self) -> bool {
+        self.header.is_lost()
+    }
+
+    pub fn tenancy(&self) -> Tenancy {
+        self.header.tenancy()
+    }
+
+    pub fn set_tenancy(&self, tenancy: Tenancy) -> io::Result<()> {
+        self.header.set_tenancy(tenancy)
+    }
+
+    /// Frees every page and forgets the owner. A new key makes what is still on the
+    /// disk unreadable. Nothing may be written meanwhile.
+    pub fn wipe(&self) -> io::Result<()> {
+        self.free(0..self.slots());
+        self.index.erase_unused_words();
+        self.signals.wipes.add(1);
+        let key = header::random()?;
+        self.header.set_key(key);
+        if let Some(spill) = &self.spill {
+            spill.set_key(&key);
+        }
+        self.signals.ring_all();
+        self.set_tenancy(Tenancy::default())
+    }
+
+    /// Changes the cap on zones. A pool that is over it spills, and takes writes meanwhile.
+    /// Nearing one that `is_soft` does not hurry the packer.
+    pub fn set_pool_max(&self, max: ByteCount, is_soft: bool) {
+        self.pool.set_cap(max.max(MIN_TIER_SIZE).zones(), is_soft);
+    }
+
+    pub fn set_retention(&self, retention: Retention) {
+        self.tuning.set_retention(retention);
+        if retention.refill {
+            self.signals.spiller.ring();
+        }
+    }
+
+    pub fn set_recompression(&self, recompression: Recompression) {
+        self.tuning.set_recompression(recompression);
+    }
+
+    /// Replaces `into` with the refaults since the last call.
+    pub fn take_refaults(&self, into: &mut Refaults, stats: &Stats) {
+        self.sampling
+            .take_refaults(into, stats.usage.stored_pages());
+    }
+
+    /// How many writes have been timed, and the nanoseconds that they took.
+    pub fn timed_writes(&self) -> (u64, u64) {
+        self.sampling.timed_writes()
+    }
+
+    /// Times a read of the spill, and so waits for the disk. `None` if there is no spill.
+    pub fn time_disk(&self) -> Option<Duration> {
+        Some(self.spill.as_ref()?.file.time_read())
+    }
+
+    /// Whether the last try to spill found the spill full, broken or stalled.
+    pub fn spill_is_failing(&self) -> bool {
+        self.waiters.spill_is_failing()
+    }
+
+    pub fn activity(&self) -> &Activity {
+        &self.activity
+    }
+
+    pub fn stats(&self) -> Stats {
+        let (table, spill) = (self.index.table(), self.spill.as_deref());
+        Stats {
+            usage: table.usage(),
+            dictionaries: self.dictionaries.all().count(),
+            zones: self.pool.allocator.taken(),
+            pool_bytes: ByteCount(
+                LABEL_SIZE as u64
+                    + table.allocated()
+                    + self.pool.allocated()
+                    + self.dictionaries.allocated()
+                    + spill.map_or(0, Spill::allocated),
+            ),
+            spill_is_failing: self.spill_is_failing(),
+            pool_limit: ByteCount::of_zones(self.pool.limit.allowed()),
+            spill_bytes: ByteCount::of_zones(spill.map_or(0, |spill| spill.allocator.taken())),
+        }
+    }
+}
+
+// The workers, each with the parts that it uses.
+impl Store {
+    fn repacker(&self) -> Repacker {
+        Repacker::new(self.index.clone(), self.dictionaries.clone())
+    }
+
+    pub(super) fn cleaner(&self) -> Cleaner {
+        Cleaner::new(
+            self.name.clone(),
+            self.index.clone(),
+            self.pool.clone(),
+            self.waiters.clone(),
+            self.signals.clone(),
+            self.activity.clone(),
+            self.repacker(),
+        )
+    }
+
+    /// `None` if there is no spill.
+    pub(super) fn spill_mover(&self) -> Option<SpillMover> {
+        Some(SpillMover::new(
+            self.name.clone(),
+            self.index.clone(),
+            self.pool.clone(),
+            self.spill.clone()?,
+            self.activity.clone(),
+            self.repacker(),
+        ))
+    }
+
+    fn spiller(&self) -> Option<Spiller> {
+        Some(Spiller::new(
+            self.pool.clone(),
+            self.waiters.clone(),
+            self.signals.clone(),
+            self.tuning.clone(),
+            self.spill_mover()?,
+        ))
+    }
+
+    pub(super) fn packer(&self) -> Packer {
+        let trainer = Trainer::new(
+            self.name.clone(),
+            self.index.clone(),
+            self.pool.clone(),
+            self.dictionaries.clone(),
+            self.activity.clone(),
+        );
+        let recompressor = Recompressor::new(
+            self.index.clone(),
+            self.pool.clone(),
+            self.waiters.clone(),
+            self.activity.clone(),
+            self.repacker(),
+        );
+        Packer::new(
+            self.index.clone(),
+            self.pool.clone(),
+            self.waiters.clone(),
+            self.signals.clone(),
+            self.tuning.clone(),
+            trainer,
+            recompressor,
+        )
+    }
+}
+
+impl Drop for Store {
+    /// Waits for the background threads, and so for a disk write under way.
+    fn drop(&mut self) {
+        self.threads.stop();
+    }
+}
