@@ -5,7 +5,7 @@ use memmap2::MmapMut;
 use crate::codec::{Cascade, Chooser, Codec, Output, Page};
 use crate::store::format::record;
 use crate::store::pack::decoder::Decoder;
-use crate::store::pool::zones::Stream;
+use crate::store::pool::zone_state::Stream;
 use crate::store::units::Slot;
 
 /// One thread's working memory.

@@ -8,7 +8,8 @@ use crate::store::activity::Activity;
 use crate::store::format::entry::{Entry, Extent, Packing};
 use crate::store::pool::live_records::LiveRecord;
 use crate::store::pool::waiters::Waiters;
-use crate::store::pool::zones::{Appender, Claim, NoRoom, Pool, Stream};
+use crate::store::pool::zone_state::Stream;
+use crate::store::pool::zones::{Appender, Claim, NoRoom, Pool};
 use crate::store::table::index::Index;
 
 /// What some neighbouring records become.

@@ -1,6 +1,7 @@
 //! Finding the live records of a zone, in order to move them.
 
-use super::zones::{Claim, ZONE_HEADER};
+use super::zone_state::ZONE_HEADER;
+use super::zones::Claim;
 use crate::codec::dense::MAX_GROUP;
 use crate::store::format::entry::{Entry, Extent};
 use crate::store::format::record::Record;

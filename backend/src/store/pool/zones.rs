@@ -1,9 +1,8 @@
 //! The pool: equal, self-contained zones of RAM that records are appended to.
 //!
-//! A zone goes free → spare → open → sealed ⇄ claimed → free. Its bytes are written
-//! once, each range by the one thread that reserved it, and stay until the zone is
-//! released. Only the holder of a [`Claim`] releases a zone, and only when no entry
-//! points into it.
+//! A zone's bytes are written once, each range by the one thread that was given it, and
+//! stay until the zone is released. Only the holder of a [`Claim`] releases a zone, and
+//! only when no entry points into it.
 //!
 //! A zone starts with its birth (8 bytes) and its stream (8 bytes). They steer the
 //! order of cleaning and spilling and nothing else, so they carry no checksum.
@@ -12,11 +11,12 @@ use std::fs::File;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use zerocopy::{FromZeros, IntoBytes};
+use zerocopy::IntoBytes;
 
 use super::limit::Limit;
+use super::zone_state::{Stream, ZONE_HEADER, ZoneState, ZoneView};
 use crate::store::activity::Counter;
 use crate::store::allocator::Allocator;
 use crate::store::format::entry::{Extent, Packing};
@@ -27,36 +27,8 @@ use crate::sys::files::read_up_to;
 use crate::sys::heap::lazy_array;
 use crate::sys::sync::{Bell, Mutex, MutexGuard};
 
-/// Where a zone's records start.
-pub const ZONE_HEADER: usize = 16;
 /// Zones that the guest may not take, so that cleaning stays within the cap.
 const RESERVE: usize = 1;
-
-const FREE: u8 = 0;
-const OPEN: u8 = 1;
-const SEALED: u8 = 2;
-const CLAIMED: u8 = 3;
-
-/// Records of one kind share zones. The numbers are stored.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub enum Stream {
-    /// Newly written.
-    Fresh = 0,
-    /// Incompressible: these zones spill first.
-    Raw = 1,
-    /// Moved by the cleaner. Kept apart from fresh ones, they keep their age.
-    Moved = 2,
-    /// Recompressed.
-    Packed = 3,
-}
-
-impl Stream {
-    const ALL: [Self; 4] = [Self::Fresh, Self::Raw, Self::Moved, Self::Packed];
-
-    fn from_id(id: u64) -> Self {
-        Self::ALL.get(id as usize).copied().unwrap_or(Self::Fresh)
-    }
-}
 
 /// Who asks for room.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -77,21 +49,6 @@ impl Appender {
     }
 }
 
-#[derive(FromZeros)]
-struct Zone {
-    /// The mean over the zone's bytes.
-    birth: AtomicU64,
-    /// Bytes that can no longer be appended to: all of a sealed zone.
-    used: AtomicU32,
-    /// Appends that are not yet published. While there are any, it cannot be claimed.
-    writers: AtomicU32,
-    /// Changed under the lock on [`OpenZones`], or by the holder of the claim.
-    state: AtomicU8,
-    stream: AtomicU8,
-    /// The packer has been through it, and left what it could not shorten.
-    packed: AtomicBool,
-}
-
 #[derive(Default)]
 struct OpenZones {
     by_stream: [Option<ZoneId>; Stream::ALL.len()],
@@ -99,23 +56,10 @@ struct OpenZones {
     spares: Vec<ZoneId>,
 }
 
-/// A zone in use, as it was a moment ago.
-#[derive(Clone, Copy, Debug)]
-pub struct ZoneView {
-    pub id: ZoneId,
-    pub live: u32,
-    pub dead: u32,
-    pub birth: Birth,
-    pub stream: Stream,
-    pub open: bool,
-    /// There is nothing in it for the packer.
-    pub packed: bool,
-}
-
 pub struct Pool {
     map: Mapping,
     pub allocator: Arc<Allocator>,
-    zones: Box<[Zone]>,
+    zones: Box<[ZoneState]>,
     /// Never held across a copy or a system call.
     open: Mutex<OpenZones>,
     reserve: Mutex<()>,
@@ -134,7 +78,7 @@ pub struct NoRoom;
 /// A record that is written and counted as live. Publish it before dropping this.
 pub struct Appended<'a> {
     pub extent: Extent,
-    writers: &'a AtomicU32,
+    zone: &'a ZoneState,
 }
 
 /// The sole right to move records out of a zone. Dropping it releases the zone
@@ -155,16 +99,14 @@ impl Pool {
                 (run.end.address() - run.start.address()) as usize,
             )?;
         }
-        let zones: Box<[Zone]> = lazy_array(allocator.capacity())?;
+        let zones: Box<[ZoneState]> = lazy_array(allocator.capacity())?;
         let now = Birth::now();
         for id in allocator.ids().filter(|&id| allocator.live(id) > 0) {
             let mut header = [0u64; 2];
             read_up_to(map.file(), header.as_mut_bytes(), id.address())?;
             let zone = &zones[id.index()];
-            zone.birth.store(header[0].min(now.0), Relaxed);
-            zone.stream.store(Stream::from_id(header[1]) as u8, Relaxed);
-            zone.used.store(ZONE_SIZE as u32, Relaxed);
-            zone.state.store(SEALED, Release);
+            zone.open(Stream::from_id(header[1]), Birth(header[0]).min(now));
+            zone.seal();
         }
         Ok(Self {
             map,
@@ -202,14 +144,14 @@ impl Pool {
     /// Bytes in zones that can no longer be appended to.
     pub fn used_bytes(&self) -> u64 {
         let open = self.open.lock();
-        let unused = |id: &ZoneId| ZONE_SIZE - self.zones[id.index()].used.load(Relaxed) as usize;
+        let unused = |id: &ZoneId| self.zones[id.index()].unused();
         (self.in_use() * ZONE_SIZE - open.by_stream.iter().flatten().map(unused).sum::<usize>())
             as u64
     }
 
     /// RAM behind the zones and their bookkeeping.
     pub fn allocated(&self) -> u64 {
-        self.map.allocated() + (self.allocator.ids().len() * (size_of::<Zone>() + 4)) as u64
+        self.map.allocated() + (self.allocator.ids().len() * (size_of::<ZoneState>() + 4)) as u64
     }
 
     /// Changes the cap. Nearing one that `is_soft` does not hurry the packer.
@@ -253,7 +195,7 @@ impl Pool {
         };
         self.allocator.add(id, extent.share() * u32::from(pages));
         // SAFETY: `place` gave this range to us alone; no entry points to it yet,
-        // and our count in `writers` keeps the zone from being claimed.
+        // and the zone cannot be claimed until our append ends.
         unsafe { self.map.write(extent.address as usize, record) };
         if offset == ZONE_HEADER {
             self.opened_by_guest.add((who == Appender::Guest).into());
@@ -261,7 +203,7 @@ impl Pool {
         }
         Ok(Appended {
             extent,
-            writers: &self.zones[id.index()].writers,
+            zone: &self.zones[id.index()],
         })
     }
 
@@ -274,8 +216,7 @@ impl Pool {
         who: Appender,
     ) -> Result<Option<(ZoneId, usize)>, NoRoom> {
         let mut open = self.open.lock();
-        let fits =
-            |id: &ZoneId| self.zones[id.index()].used.load(Relaxed) as usize + len <= ZONE_SIZE;
+        let fits = |id: &ZoneId| len <= self.zones[id.index()].unused();
         let id = match open.by_stream[stream as usize].filter(fits) {
             Some(id) => id,
             None => {
@@ -286,25 +227,14 @@ impl Pool {
                     return Ok(None);
                 };
                 self.seal(&mut open, stream);
-                let zone = &self.zones[id.index()];
-                zone.used.store(ZONE_HEADER as u32, Relaxed);
-                zone.birth.store(birth.0, Relaxed);
-                zone.stream.store(stream as u8, Relaxed);
-                zone.packed.store(false, Relaxed);
-                zone.state.store(OPEN, Release);
+                self.zones[id.index()].open(stream, birth);
                 self.header(id)[1].store(stream as u64, Relaxed);
                 self.in_use.fetch_add(1, AcqRel);
                 *open.by_stream[stream as usize].insert(id)
             }
         };
-        let zone = &self.zones[id.index()];
-        let offset = zone.used.load(Relaxed) as usize;
-        zone.used.store((offset + len) as u32, Relaxed);
-        zone.writers.fetch_add(1, AcqRel);
-        let mean = zone.birth.load(Relaxed) as f64;
-        let mean = (mean + (birth.0 as f64 - mean) * len as f64 / (offset + len) as f64) as u64;
-        zone.birth.store(mean, Relaxed);
-        self.header(id)[0].store(mean, Relaxed);
+        let (offset, mean) = self.zones[id.index()].begin_append(len, birth);
+        self.header(id)[0].store(mean.0, Relaxed);
         Ok(Some((id, offset)))
     }
 
@@ -314,8 +244,7 @@ impl Pool {
 
     fn seal(&self, open: &mut OpenZones, stream: Stream) {
         if let Some(id) = open.by_stream[stream as usize].take() {
-            self.zones[id.index()].used.store(ZONE_SIZE as u32, Relaxed);
-            self.zones[id.index()].state.store(SEALED, Release);
+            self.zones[id.index()].seal();
         }
     }
 
@@ -367,8 +296,7 @@ impl Pool {
     /// `None` if a damaged entry points outside what was written.
     pub fn record<'a>(&'a self, extent: Extent, _lock: &'a impl SlotLock) -> Option<&'a [u8]> {
         let zone = self.zones.get(extent.zone().index())?;
-        let written = zone.state.load(Acquire) != FREE
-            && extent.address as usize + extent.len() <= self.map.len();
+        let written = !zone.is_free() && extent.address as usize + extent.len() <= self.map.len();
         // SAFETY: a published record is never rewritten, and its zone stays while
         // the entry points into it, which the lock ensures.
         written.then(|| unsafe { self.map.bytes(extent.address as usize, extent.len()) })
@@ -383,22 +311,8 @@ impl Pool {
         self.allocator.ids().filter_map(|id| self.view(id))
     }
 
-    pub fn view(&self, id: ZoneId) -> Option<ZoneView> {
-        let zone = &self.zones[id.index()];
-        let live = self.allocator.live(id);
-        let (state, stream) = (
-            zone.state.load(Acquire),
-            Stream::from_id(zone.stream.load(Relaxed).into()),
-        );
-        matches!(state, OPEN | SEALED).then(|| ZoneView {
-            id,
-            live,
-            dead: zone.used.load(Relaxed).saturating_sub(live),
-            birth: Birth(zone.birth.load(Relaxed)),
-            stream,
-            open: state == OPEN,
-            packed: stream == Stream::Packed || zone.packed.load(Relaxed),
-        })
+    fn view(&self, id: ZoneId) -> Option<ZoneView> {
+        self.zones[id.index()].view(id, self.allocator.live(id))
     }
 
     /// Seals the zone and claims it, if it is in use, unclaimed and still `wanted`.
@@ -408,21 +322,18 @@ impl Pool {
         if open.by_stream[view.stream as usize] == Some(id) {
             self.seal(&mut open, view.stream);
         }
-        let zone = &self.zones[id.index()];
-        (zone.writers.load(Acquire) == 0).then(|| {
-            zone.state.store(CLAIMED, Release);
-            Claim {
-                pool: self,
-                view,
-                vacant: false,
-            }
+        // Lazily, since dropping a claim acts on the zone.
+        self.zones[id.index()].try_claim().then(|| Claim {
+            pool: self,
+            view,
+            vacant: false,
         })
     }
 }
 
 impl Drop for Appended<'_> {
     fn drop(&mut self) {
-        self.writers.fetch_sub(1, AcqRel);
+        self.zone.end_append();
     }
 }
 
@@ -443,9 +354,7 @@ impl Claim<'_> {
     }
 
     pub fn mark_packed(&self) {
-        self.pool.zones[self.view.id.index()]
-            .packed
-            .store(true, Relaxed);
+        self.pool.zones[self.view.id.index()].mark_packed();
     }
 
     /// Notes that a walk of the whole table found no entry pointing here. The live
@@ -458,14 +367,14 @@ impl Claim<'_> {
 impl Drop for Claim<'_> {
     fn drop(&mut self) {
         let (pool, id) = (self.pool, self.view.id);
-        let state = &pool.zones[id.index()].state;
+        let zone = &pool.zones[id.index()];
         if self.vacant || pool.allocator.live(id) == 0 {
-            state.store(FREE, Release);
+            zone.free();
             pool.release(id);
             pool.in_use.fetch_sub(1, AcqRel);
             pool.changed.ring();
         } else {
-            state.store(SEALED, Release);
+            zone.seal();
         }
     }
 }

@@ -18,7 +18,8 @@ use crate::store::format::entry::{Entry, Packing, Tier};
 use crate::store::pack::repacker::Repacker;
 use crate::store::pool::live_records::LiveRecord;
 use crate::store::pool::shortlist::shortlist;
-use crate::store::pool::zones::{Appender, Pool, Stream, ZoneView};
+use crate::store::pool::zone_state::{Stream, ZoneView};
+use crate::store::pool::zones::{Appender, Pool};
 use crate::store::table::index::Index;
 use crate::store::units::{Birth, ZONE_SIZE, ZoneId};
 
