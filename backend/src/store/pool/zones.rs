@@ -279,8 +279,11 @@ impl Pool {
     }
 
     pub fn drop_spares(&self) {
-        let spares = std::mem::take(&mut self.open.lock().spares);
-        for id in spares {
+        // The list keeps its memory, or the write that next adds a spare would allocate.
+        for _ in 0..self.spares() {
+            let Some(id) = self.open.lock().spares.pop() else {
+                break;
+            };
             self.release(id);
         }
     }
