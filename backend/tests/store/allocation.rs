@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use pagepress::store::Recompression;
 
-use crate::support::{Place, User, any_page, eventually};
+use crate::support::{Place, User, any_page, wait_until_packed};
 
 thread_local!(static ALLOCATIONS: Cell<usize> = const { Cell::new(0) });
 
@@ -47,9 +47,7 @@ fn faults_and_stores_allocate_nothing_once_a_thread_is_warm() {
         ALLOCATIONS.get() - before
     };
     assert!(allocations(0..2000) > 0);
-    eventually("all is packed", || {
-        store.stats().usage.unpacked_pages() == 0
-    });
+    wait_until_packed(&store);
     allocations(2000..2001);
     assert_eq!(allocations(2001..8000), 0);
 }

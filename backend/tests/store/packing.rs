@@ -8,7 +8,7 @@ use std::time::Duration;
 use pagepress::codec::{PAGE_SIZE, Page};
 use pagepress::store::{Error, Recompression, Store, Tier};
 
-use crate::support::{Place, User, eventually};
+use crate::support::{Place, User, eventually, wait_until_packed};
 use crate::test_pages::noisy_page;
 
 const PAGES: u32 = 6000;
@@ -43,9 +43,7 @@ fn write(place: &Place, vocabulary: u64, slots: Range<u32>) {
 
 fn packed(place: &Place) -> Store {
     let store = place.open();
-    eventually("all is packed", || {
-        store.stats().usage.unpacked_pages() == 0
-    });
+    wait_until_packed(&store);
     store
 }
 
@@ -100,9 +98,7 @@ fn no_dictionary_is_kept_that_does_not_win_on_unseen_pages() {
         )
         .unwrap()
     });
-    eventually("the compressible half is packed", || {
-        store.stats().usage.unpacked_pages() == 0
-    });
+    wait_until_packed(&store);
     assert_eq!(store.activity().trained_dictionaries.get(), 0);
 }
 
@@ -136,9 +132,7 @@ fn groups_that_lose_pages_give_their_space_back() {
     let store = place.open();
     let mut user = User::new(&store);
     (0..PAGES).for_each(|slot| user.write(slot, &noisy_page(slot.into(), 400)).unwrap());
-    eventually("all is packed", || {
-        store.stats().usage.unpacked_pages() == 0
-    });
+    wait_until_packed(&store);
     // Four pages share each record, and three of them go.
     (0..PAGES)
         .filter(|slot| slot % 4 != 1)

@@ -11,6 +11,9 @@ use tempfile::TempDir;
 
 use crate::test_pages::noisy_page;
 
+/// Only a failure waits this long, so it is set for a machine that is overloaded.
+const PATIENCE: Duration = Duration::from_secs(180);
+
 pub struct Place {
     pub options: Options,
     _folders: [TempDir; 2],
@@ -122,9 +125,19 @@ pub fn any_page(rng: &mut fastrand::Rng) -> Page {
 
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + Duration::from_secs(30);
+    let deadline = Instant::now() + PATIENCE;
     while !holds() {
         assert!(Instant::now() < deadline, "never happened: {what}");
         std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// The packer takes only CPU time that nothing else wants, so on a busy machine no
+/// deadline suits the whole job. It has failed when it stops making progress.
+#[track_caller]
+pub fn wait_until_packed(store: &Store) {
+    let unpacked = || store.stats().usage.unpacked_pages();
+    while let left @ 1.. = unpacked() {
+        eventually("more is packed", || unpacked() < left);
     }
 }
