@@ -44,8 +44,7 @@ use crate::sys::heap;
 
 /// Slots passed to its methods must be below [`Store::slots`].
 pub struct Store {
-    // Nothing that it is made of refers back to it. The fields that are not private are
-    // for `check` and the tests.
+    // The fields that are not private are for `check` and the tests.
     name: String,
     threads: Threads,
     readers: Arc<Readers>,

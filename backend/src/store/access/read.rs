@@ -96,7 +96,7 @@ impl ReadPath {
         page: &mut Page,
         decoder: &mut Decoder,
     ) -> Result<(), Error> {
-        decoder.page(record, (packing, &self.dictionaries), slot, page)
+        decoder.page(record, packing, &self.dictionaries, slot, page)
     }
 
     /// Counts a guest's read that went to the disk, unless the slot was freed meanwhile.

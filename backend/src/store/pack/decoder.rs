@@ -25,7 +25,8 @@ impl Decoder {
     pub fn page(
         &mut self,
         bytes: &[u8],
-        (packing, dictionaries): (Packing, &Dictionaries),
+        packing: Packing,
+        dictionaries: &Dictionaries,
         slot: Slot,
         page: &mut Page,
     ) -> Result<(), Error> {

@@ -79,7 +79,8 @@ impl Repacker {
                 decoder
                     .page(
                         bytes,
-                        (live.extent.packing, &self.dictionaries),
+                        live.extent.packing,
+                        &self.dictionaries,
                         slot,
                         &mut page,
                     )

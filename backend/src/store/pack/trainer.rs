@@ -103,12 +103,11 @@ impl Trainer {
                 .take(wanted)
             {
                 let mut page = [0; PAGE_SIZE];
-                let (bytes, packing) = (
-                    live.bytes(&claim),
-                    (live.extent.packing, &*self.dictionaries),
-                );
+                let (bytes, packing) = (live.bytes(&claim), live.extent.packing);
                 if let Some(slot) = live.slots().next()
-                    && decoder.page(bytes, packing, slot, &mut page).is_ok()
+                    && decoder
+                        .page(bytes, packing, &self.dictionaries, slot, &mut page)
+                        .is_ok()
                 {
                     pages.push(page);
                 }

@@ -44,6 +44,7 @@ impl Waiters {
         }
     }
 
+    /// `callback` runs when the cleaner answers.
     pub fn wait(&self, callback: Callback) {
         let mut state = self.state.lock();
         if state.waiters.is_empty() {

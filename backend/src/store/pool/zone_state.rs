@@ -1,8 +1,8 @@
 //! What the pool knows of one zone.
 //!
 //! A zone goes free → spare → open → sealed ⇄ claimed → free; a spare is still free
-//! here. The pool changes the state under its lock on the open zones, or for the holder
-//! of the claim.
+//! here. The state changes under the pool's lock on the open zones, or at the hands of
+//! whoever holds the claim.
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};

@@ -47,6 +47,7 @@ impl FillWords {
         }
     }
 
+    /// Changes a cell's count of users. A damaged entry may name any cell.
     pub fn adjust(&self, cell: u16, change: i32) {
         if let Some(count) = self.0.lock().get_mut(usize::from(cell)) {
             *count = count.saturating_add_signed(change);

@@ -33,7 +33,7 @@ impl Usage {
         self.packings[1..].iter().sum()
     }
 
-    pub(in crate::store) fn packed_with(&self, packing: Packing) -> u64 {
+    pub(crate) fn packed_with(&self, packing: Packing) -> u64 {
         self.packings[usize::from(packing.0)]
     }
 

@@ -15,7 +15,7 @@ pub enum Next {
 /// A worker keeps all its state between steps, and holds no lock or claim. So any
 /// thread may take the next step, and an early one does no harm.
 pub trait Worker: Send {
-    /// Does about one zone's worth of work.
+    /// Does a bounded piece of work, such as moving one zone.
     fn step(&mut self) -> Next;
 
     fn bell(&self) -> &Bell;
