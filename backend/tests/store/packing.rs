@@ -179,3 +179,19 @@ fn with_no_spill_a_write_waits_for_packing_before_it_is_refused() {
     assert_eq!(refused, Some(Error::PoolFull));
     verify(&store, 1, 0..PAGES);
 }
+
+#[test]
+fn with_no_spill_a_pool_that_starts_over_its_cap_is_packed_for_a_write_that_waits() {
+    let mut place = place(64, Duration::from_secs(3600));
+    place.options.spill = None;
+    write(&place, 1, 0..PAGES);
+    // Not even the reserve is left, so each zone is packed into one past the cap.
+    place.options.pool_max.0 = 4 << 20;
+    let store = place.open();
+    assert!(store.stats().pool_bytes > place.options.pool_max);
+    let mut user = User::new(&store);
+    eventually("a write is taken", || {
+        user.write(PAGES, &prose(1, PAGES)).is_ok()
+    });
+    verify(&store, 1, 0..=PAGES);
+}
