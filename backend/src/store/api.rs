@@ -131,6 +131,7 @@ impl Store {
     /// Starts the background threads.
     pub fn start(&mut self) -> io::Result<()> {
         heap::keep_no_large_buffers();
+        // Operators see these names, so they do not follow those of the types.
         self.threads.spawn("packer", self.packer())?;
         self.threads.spawn("keeper", self.cleaner())?;
         if let Some(spiller) = self.spiller() {
