@@ -6,9 +6,9 @@ use std::time::Duration;
 use tokio::time::MissedTickBehavior;
 
 use super::decision::Why;
-use super::gauges::{FRAME, frames};
 use super::host::{Host, Standing};
-use super::memory::HostMemory;
+use super::host_memory::HostMemory;
+use super::observe::{FRAME, frames};
 use super::sizer::Sizer;
 use crate::sizing::{Claim, share};
 

@@ -4,8 +4,8 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use super::Failure;
-use super::balloon::Endpoint;
+use super::failure::Failure;
+use super::qemu::Endpoint;
 use super::settings::{HostLimits, Settings, VmSettings};
 use super::vm::{self, Bound, Opened, Vm};
 use crate::sys::sync::Mutex;

@@ -8,13 +8,13 @@
 //! It runs on one tokio thread and never waits for a guest, a disk or a monitor there.
 //! Locks are taken in the order VM list, sizer, limits, balloon.
 
-mod balloon;
 mod decision;
-mod gauges;
+mod failure;
 mod governor;
 mod host;
-mod memory;
-mod qmp;
+mod host_memory;
+mod observe;
+mod qemu;
 mod settings;
 mod sizer;
 pub mod socket;
@@ -25,10 +25,9 @@ mod vm;
 pub use self::decision::{Decision, Why};
 pub use self::governor::Governor;
 pub use self::host::{Host, Prepared, Standing};
-pub use self::memory::{HostMemory, Reserve};
+pub use self::host_memory::{HostMemory, Reserve};
 pub use self::settings::{HostLimits, Monitor, Settings, VmLimits, VmSettings};
 pub use self::sizer::Outlook;
 pub use self::vm::Vm;
 
-/// Each error names its own cause, in one line.
-pub type Failure = Box<dyn std::error::Error + Send + Sync>;
+pub use self::failure::Failure;

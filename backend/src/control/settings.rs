@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::memory::Reserve;
+use super::host_memory::Reserve;
 use crate::device;
 use crate::store::{self, ByteCount, MAX_TIER_SIZE, MIN_TIER_SIZE};
 

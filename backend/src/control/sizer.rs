@@ -3,9 +3,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::balloon::{Balloon, Reading};
 use super::decision::{Decision, Why};
-use super::gauges::{Totals, bytes, frames, holdings};
+use super::observe::{Totals, bytes, frames, holdings};
+use super::qemu::{Balloon, Reading};
 use super::settings::VmSettings;
 use super::symptoms::Symptoms;
 use crate::device::Device;

@@ -12,7 +12,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::time::timeout;
 
-use super::Failure;
+use super::failure::Failure;
 use super::host::Host;
 use super::settings::Settings;
 use super::status::Status;

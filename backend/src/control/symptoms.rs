@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::balloon::Reading;
+use super::qemu::Reading;
 use crate::device::Device;
 
 /// Counts are compared this far apart, which is as often as a guest sends them.

@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::Failure;
-use super::balloon::{Balloon, Endpoint};
 use super::decision::Decision;
+use super::failure::Failure;
+use super::qemu::{Balloon, Endpoint};
 use super::settings::VmSettings;
 use super::sizer::{Outlook, Sizer};
 use crate::device::{Device, Server, Socket};

@@ -9,11 +9,11 @@
 
 mod forecast;
 mod share;
-mod split;
+mod vm;
 
 pub use self::forecast::{
     Costs, Curve, Forecast, Forecaster, Holdings, Model, Observation, Rates, Refaults, Retention,
     Sampler, Stack, Timed, Work,
 };
 pub use self::share::{Claim, share};
-pub use self::split::{Balloon, Limits, Plan, Reason, Split, cheapest};
+pub use self::vm::{Balloon, Limits, Plan, Reason, Split, cheapest};

@@ -1,6 +1,6 @@
 //! Dividing one VM's budget between its guest and its pool.
 
-use super::forecast::Model;
+use crate::sizing::forecast::Model;
 
 /// Target sizes are this share of the budget apart.
 const GRID: f64 = 1.0 / 64.0;

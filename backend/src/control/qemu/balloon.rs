@@ -13,9 +13,9 @@ use tokio::sync::Notify;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
-use super::Failure;
 use super::qmp::Qmp;
-use super::settings::Monitor;
+use crate::control::failure::Failure;
+use crate::control::settings::Monitor;
 use crate::device::Socket;
 use crate::sys::sync::Mutex;
 

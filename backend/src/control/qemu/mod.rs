@@ -1,0 +1,6 @@
+//! Reading and moving a guest's `balloon`, over `qmp`.
+
+mod balloon;
+mod qmp;
+
+pub use self::balloon::{Balloon, Endpoint, Reading};
