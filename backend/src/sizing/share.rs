@@ -11,6 +11,13 @@ pub struct Claim {
     pub savings: Vec<(f64, f64)>,
 }
 
+/// A claim, and the frames that it gets whatever the budget. A floor under the claim's
+/// minimum lets that minimum give way.
+pub(super) struct Request<'a> {
+    pub claim: &'a Claim,
+    pub floor: f64,
+}
+
 /// A run of frames that all save as much.
 struct Bid {
     claim: usize,
@@ -19,36 +26,59 @@ struct Bid {
 }
 
 /// The frames for each claim. Minimums are met even if they pass the budget.
+pub fn share(budget: f64, claims: &[Claim]) -> Vec<f64> {
+    let request = |claim| Request {
+        claim,
+        floor: claim.min,
+    };
+    share_above_floors(budget, &claims.iter().map(request).collect::<Vec<_>>())
+}
+
+/// The frames for each request.
 ///
 /// Savings rest on what guests do, and a guest can fake any curve. So each busy pool
-/// first gets up to half of an even share, and only the rest goes where it saves most.
-pub fn share(budget: f64, claims: &[Claim]) -> Vec<f64> {
-    let mut grants: Vec<f64> = claims.iter().map(|claim| claim.min).collect();
+/// first gets up to half of an even share. The rest makes up minimums, the nearest
+/// first, and only then goes where it saves most.
+pub(super) fn share_above_floors(budget: f64, requests: &[Request<'_>]) -> Vec<f64> {
+    let maximums = requests.iter().map(|request| request.claim.max);
+    if maximums.clone().sum::<f64>() <= budget {
+        return maximums.collect();
+    }
+    let mut grants: Vec<f64> = requests.iter().map(|request| request.floor).collect();
     let mut left = (budget - grants.iter().sum::<f64>()).max(0.0);
-    let assured = left / (2 * claims.len()) as f64;
-    let mut bids = Vec::new();
-    for (index, claim) in claims.iter().enumerate() {
+    let assured = left / (2 * requests.len()) as f64;
+    let (mut shortfalls, mut bids) = (Vec::new(), Vec::new());
+    for (index, Request { claim, floor }) in requests.iter().enumerate() {
         let mut assured = if claim.is_busy { assured } else { 0.0 };
-        for mut bid in bids_of(index, &claim.savings) {
+        let mut past_assured = |mut bid: Bid| {
             let given = bid.frames.min(assured);
             (assured, left) = (assured - given, left - given);
             grants[index] += given;
             bid.frames -= given;
-            bids.push(bid);
-        }
+            bid
+        };
+        shortfalls.push(past_assured(Bid {
+            claim: index,
+            frames: claim.min - floor,
+            saving_per_frame: f64::INFINITY,
+        }));
+        bids.extend(bids_of(index, &claim.savings).into_iter().map(past_assured));
     }
+    shortfalls.sort_by(|a, b| a.frames.total_cmp(&b.frames));
+    bids.retain(|bid| bid.saving_per_frame > 0.0);
     bids.sort_by(|a, b| b.saving_per_frame.total_cmp(&a.saving_per_frame));
-    for bid in bids.iter().filter(|bid| bid.saving_per_frame > 0.0) {
+    for bid in shortfalls.iter().chain(&bids) {
         let given = bid.frames.min(left);
         grants[bid.claim] += given;
         left -= given;
     }
 
     // What nobody needs is spread out, as room for the next burst.
-    let mut order: Vec<usize> = (0..claims.len()).collect();
-    order.sort_by(|&a, &b| (claims[a].max - grants[a]).total_cmp(&(claims[b].max - grants[b])));
+    let max = |index: usize| requests[index].claim.max;
+    let mut order: Vec<usize> = (0..requests.len()).collect();
+    order.sort_by(|&a, &b| (max(a) - grants[a]).total_cmp(&(max(b) - grants[b])));
     for (done, &index) in order.iter().enumerate() {
-        let given = (left / (order.len() - done) as f64).min(claims[index].max - grants[index]);
+        let given = (left / (order.len() - done) as f64).min(max(index) - grants[index]);
         grants[index] += given.max(0.0);
         left -= given.max(0.0);
     }
@@ -99,6 +129,16 @@ mod tests {
         let modest = claim(true, &[(0.0, 0.0), (1000.0, 1e-3)]);
         let idle = claim(false, &[(40.0, 0.0), (1000.0, 1e-9)]);
         assert_eq!(share(640.0, &[greedy, modest, idle]), [500.0, 100.0, 40.0]);
+    }
+
+    #[test]
+    fn minimums_that_give_way_are_made_up_before_any_saving_the_nearest_first() {
+        let far = claim(false, &[(200.0, 0.0), (1000.0, 0.0)]);
+        let near = claim(false, &[(50.0, 0.0), (1000.0, 0.0)]);
+        let eager = claim(false, &[(10.0, 0.0), (1000.0, 1e15)]);
+        let requests = [&far, &near, &eager].map(|claim| Request { claim, floor: 10.0 });
+        assert_eq!(share_above_floors(100.0, &requests), [40.0, 50.0, 10.0]);
+        assert_eq!(share_above_floors(0.0, &requests), [10.0; 3]);
     }
 
     #[test]

@@ -1,5 +1,7 @@
 //! All that is known of one VM's paging, and what follows for its pool.
 
+use serde::Serialize;
+
 use super::costs::{Costs, Meter, Work};
 use super::curve::{Curve, Forecast, Forecaster};
 use super::stack::Refaults;
@@ -22,6 +24,8 @@ const LEAD: f64 = 0.1;
 const REACH: f64 = 0.96;
 /// The spiller keeps the rest of a pool free.
 const FILL: f64 = 31.0 / 32.0;
+/// The share of what a pool holds that it needs on top, so as not to start spilling.
+const HEADROOM: f64 = 1.0 / 24.0;
 /// The sizes at which a claim is priced.
 const CLAIM_POINTS: u32 = 16;
 
@@ -51,7 +55,7 @@ pub struct Observation<'a> {
 }
 
 /// Which pages a full pool should keep.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct Retention {
     /// The share of its evictions that take the oldest pages. The rest take the newest.
     pub turnover: f64,
@@ -173,10 +177,25 @@ impl Model {
         zones / self.holdings.frames_per_page.max(1e-3)
     }
 
+    /// The size of pool from which the forecast is that nothing stored goes to disk.
+    fn size_without_misses(&self) -> f64 {
+        let zones = self.holdings.pages * self.holdings.frames_per_page;
+        self.holdings.overhead + zones / REACH / FILL
+    }
+
+    fn headroom(&self) -> f64 {
+        self.holdings.frames * HEADROOM
+    }
+
+    /// The frames that the spilled pages would take in the pool.
+    fn spilled_frames(&self) -> f64 {
+        self.holdings.spilled_pages * self.holdings.frames_per_page
+    }
+
     /// The room that the pool should have beyond what it holds, so that it need not
     /// spill before it can be given more.
     fn slack(&self) -> f64 {
-        self.holdings.frames / 24.0 + self.growth * LEAD
+        self.headroom() + self.growth * LEAD
     }
 
     /// In the curve's own units, which only compare with each other.
@@ -235,28 +254,21 @@ impl Model {
 
     /// The frames that the pool could put to use at once.
     pub fn need(&self) -> f64 {
-        let Holdings {
-            frames,
-            spilled_pages,
-            frames_per_page,
-            ..
-        } = self.holdings;
+        let frames = self.holdings.frames;
         // The store refills only into the room past a sixteenth of its limit.
-        let refill = frames / 24.0 + (spilled_pages * frames_per_page).min(frames / 8.0);
+        let refill = self.headroom() + self.spilled_frames().min(frames / 8.0);
         frames + self.slack() + if self.wants_refill() { refill } else { 0.0 }
+    }
+
+    /// [`Self::need`], with room for all that has been spilled.
+    pub(in crate::sizing) fn need_without_spill(&self) -> f64 {
+        self.need() + self.spilled_frames()
     }
 
     /// This pool's case for a part of the host's budget, between `min` and `max` frames.
     pub fn claim(&self, min: f64, max: f64) -> Claim {
-        let Holdings {
-            pages,
-            frames,
-            overhead,
-            frames_per_page,
-            ..
-        } = self.holdings;
-        let everything = overhead + pages * frames_per_page / REACH / FILL;
-        let need = (everything.max(frames) + self.slack() + min)
+        let frames = self.holdings.frames;
+        let need = (self.size_without_misses().max(frames) + self.slack() + min)
             .min(max)
             .max(min);
         let disk = self.costs().disk.max(1e-6);
@@ -264,7 +276,7 @@ impl Model {
             let hits = self.rates.faults - self.disk_faults(pool);
             let unproven = self.rates.writes * DOUBT * pool / need;
             // What it holds counts for a little, so that an idle pool stays if it can.
-            disk * (hits + unproven + 1e-6 * pool.min(frames + frames / 24.0 + min))
+            disk * (hits + unproven + 1e-6 * pool.min(frames + self.headroom() + min))
         };
         let sizes = (0..=CLAIM_POINTS)
             .map(|step| min + (need - min) * f64::from(step) / f64::from(CLAIM_POINTS));
