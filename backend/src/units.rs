@@ -3,6 +3,7 @@
 use std::fmt;
 
 use pagepress_protocol::PAGE_SIZE;
+use serde::{Deserialize, Serialize};
 
 /// The size of a zone, and of a spill segment. Small enough that the few
 /// part-filled zones cost little, large enough to be one efficient disk write.
@@ -10,7 +11,7 @@ pub const ZONE_SIZE: usize = 256 << 10;
 /// One zone each to write to, to spill from, to clean into and to spare.
 pub const MIN_TIER_SIZE: ByteCount = ByteCount(4 * ZONE_SIZE as u64);
 
-#[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
+#[derive(Clone, Copy, Debug, Default, Deserialize, Eq, Ord, PartialEq, PartialOrd, Serialize)]
 pub struct ByteCount(pub u64);
 
 impl ByteCount {

@@ -8,8 +8,13 @@
 //! `share` divides the host's among the pools.
 
 mod forecast;
+mod limits;
+mod observation;
+mod plan;
 mod share;
+mod units;
 mod vm;
+mod why;
 
 pub use self::forecast::{
     Costs, Curve, Forecast, Forecaster, Holdings, Model, Observation, Rates, Refaults, Retention,

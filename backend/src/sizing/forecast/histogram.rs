@@ -1,16 +1,36 @@
 //! Counts by distance, in buckets of about 3% of the distance.
 
+use serde::{Deserialize, Serialize};
+
 /// Buckets in each doubling.
 const STEPS: u64 = 32;
 /// Enough for the largest guest and the largest device together.
 const BUCKETS: usize = 30 * STEPS as usize;
 
-#[derive(Clone)]
+/// It is written down as its [`Histogram::counts`].
+#[derive(Clone, Deserialize, Serialize)]
+#[serde(from = "Vec<(f64, f64)>", into = "Vec<(f64, f64)>")]
 pub struct Histogram(Box<[f32; BUCKETS]>);
 
 impl Default for Histogram {
     fn default() -> Self {
         Self(Box::new([0.0; BUCKETS]))
+    }
+}
+
+impl From<Vec<(f64, f64)>> for Histogram {
+    fn from(counts: Vec<(f64, f64)>) -> Self {
+        let mut histogram = Self::default();
+        for (distance, count) in counts {
+            histogram.add(distance, count);
+        }
+        histogram
+    }
+}
+
+impl From<Histogram> for Vec<(f64, f64)> {
+    fn from(histogram: Histogram) -> Self {
+        histogram.counts().collect()
     }
 }
 

@@ -8,6 +8,8 @@
 use std::collections::HashMap;
 use std::hash::{BuildHasherDefault, DefaultHasher};
 
+use serde::{Deserialize, Serialize};
+
 use super::histogram::Histogram;
 
 /// The most slots in the sample. Distances are then right to about 2%.
@@ -32,7 +34,7 @@ impl Sampler {
 }
 
 /// Reads by distance, scaled up from the sample.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Deserialize, Serialize)]
 pub struct Refaults {
     /// Of pages that were last written. The distance is then from their eviction.
     pub(super) written: Histogram,

@@ -1,0 +1,145 @@
+//! All that the policy is told: plain counts and sizes, with no judgement in them.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::forecast::Refaults;
+use super::limits::{HostLimits, VmLimits};
+use super::units::Seconds;
+use crate::units::ByteCount;
+
+/// Tells one VM from the others. A VM that is removed and added again has a new one.
+pub type VmId = u64;
+
+#[derive(Clone, Deserialize, Serialize)]
+#[non_exhaustive]
+pub struct HostObservation {
+    /// Since the last step.
+    pub elapsed: Seconds,
+    pub limits: HostLimits,
+    /// The host's RAM, and that of each cgroup that limits the daemon.
+    pub memory: Vec<Memory>,
+    /// The policy forgets a VM that is left out.
+    pub vms: BTreeMap<VmId, VmObservation>,
+}
+
+impl HostObservation {
+    pub fn new(elapsed: Seconds, limits: HostLimits) -> Self {
+        Self {
+            elapsed,
+            limits,
+            memory: Vec::new(),
+            vms: BTreeMap::new(),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
+#[non_exhaustive]
+pub struct Memory {
+    pub total: ByteCount,
+    /// Without the cache that the kernel can drop. In a cgroup it can pass the total.
+    pub used: ByteCount,
+}
+
+#[derive(Clone, Deserialize, Serialize)]
+#[non_exhaustive]
+pub struct VmObservation {
+    pub limits: VmLimits,
+    pub counters: Counters,
+    /// What takes system calls to find out, and so is given only when the policy wants it.
+    pub sample: Option<Sample>,
+}
+
+impl VmObservation {
+    pub fn new(limits: VmLimits, counters: Counters) -> Self {
+        Self {
+            limits,
+            counters,
+            sample: None,
+        }
+    }
+}
+
+/// Since the VM was started.
+#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Counters {
+    pub written_pages: u64,
+    /// Those of the writes that were timed.
+    pub stores: Timings,
+    pub pool_faults: Timings,
+    pub disk_faults: Timings,
+}
+
+/// Some events, and the time that they took together.
+#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Timings {
+    pub count: u64,
+    pub time: Seconds,
+}
+
+#[derive(Clone, Default, Deserialize, Serialize)]
+#[non_exhaustive]
+pub struct Sample {
+    /// Since the last sample.
+    pub refaults: Refaults,
+    pub store: StoreSample,
+    pub guest: GuestSample,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
+#[non_exhaustive]
+pub struct StoreSample {
+    /// The size of the device.
+    pub capacity: ByteCount,
+    /// In all tiers.
+    pub stored_pages: u64,
+    /// Writes refused for want of room, since the VM was started.
+    pub refused_writes: u64,
+    /// RAM held, metadata included.
+    pub held: ByteCount,
+    /// The part of that in zones, and the part of those in live records.
+    pub zones: ByteCount,
+    pub records: ByteCount,
+    /// What the zones may take now.
+    pub limit: ByteCount,
+    pub spill: Option<SpillSample>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
+#[non_exhaustive]
+pub struct SpillSample {
+    pub max: ByteCount,
+    pub pages: u64,
+    pub records: ByteCount,
+    /// It is full, broken or stalled.
+    pub is_failing: bool,
+    /// One read, timed when the VM was started.
+    pub read_time: Seconds,
+}
+
+/// All but the two flags and the balloon's `ram` is the guest's word, and may be a lie.
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
+#[non_exhaustive]
+pub struct GuestSample {
+    pub is_connected: bool,
+    pub has_monitor: bool,
+    /// `None` while it is out of reach.
+    pub balloon: Option<BalloonSample>,
+    /// These two are since it booted, if it has our driver.
+    pub file_refaults: Option<u64>,
+    pub oom_kills: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
+#[non_exhaustive]
+pub struct BalloonSample {
+    /// What the guest has now, and with an empty balloon.
+    pub guest: ByteCount,
+    pub ram: ByteCount,
+    /// Major faults that were not swap-ins, since it booted, if its driver tells.
+    pub file_faults: Option<u64>,
+}

@@ -1,0 +1,68 @@
+//! All that the policy decides.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+use super::forecast::Retention;
+use super::observation::VmId;
+use super::units::Frames;
+use super::why::Why;
+use crate::units::ByteCount;
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct HostPlan {
+    /// RAM available over the reserve; negative if that has been eaten into.
+    pub spare: Frames,
+    /// A pool is being held back for want of it.
+    pub is_short: bool,
+    /// One for each VM that was observed.
+    pub vms: BTreeMap<VmId, VmPlan>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct VmPlan {
+    /// What the zones may take from now on.
+    pub pool_limit: ByteCount,
+    /// The limit only waits for the balloon or the next step, so nearing it is no reason to hurry.
+    pub is_limit_soft: bool,
+    /// The size that the pool is on its way to, metadata included.
+    pub pool_target: ByteCount,
+    pub why: Why,
+    pub retention: Retention,
+    /// The pool keeps a stable part of a loop.
+    pub is_looping: bool,
+    pub guest: GuestPlan,
+}
+
+/// The part that follows from the VM's own budget.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct GuestPlan {
+    /// `None` leaves the balloon as it is.
+    pub balloon: Option<BalloonOrder>,
+    /// The size that the guest is on its way to, if the balloon is in reach.
+    pub target: Option<ByteCount>,
+    /// Whether guest and pool are known to be within the budget, if there is one.
+    pub budget_met: Option<bool>,
+    pub notice: Option<Notice>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub enum BalloonOrder {
+    /// Leave the guest this much.
+    Leave(ByteCount),
+    /// Give back all that was taken.
+    Empty,
+}
+
+/// News for the operator, given once.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub enum Notice {
+    BudgetUnmet { budget: ByteCount, why: Why },
+    BudgetMetAgain,
+}
