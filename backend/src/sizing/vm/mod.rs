@@ -1,5 +1,14 @@
 //! What is decided for one VM.
+//!
+//! `policy` turns a sample into a claim on the host, and a grant into a plan. If the VM has
+//! a `budget`, `split` divides that between guest and pool, within what the `swap_floor`
+//! and the guest's `pressure` allow.
 
+mod budget;
+mod policy;
+mod pressure;
 mod split;
+mod swap_floor;
 
+pub use self::policy::{Grant, VmPolicy};
 pub use self::split::{Balloon, Limits, Plan, Reason, Split, cheapest};

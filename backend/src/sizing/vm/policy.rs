@@ -1,0 +1,247 @@
+//! One VM's side of a step: from its sample to its claim, and from a grant to its plan.
+
+use super::budget::{Denial, Situation, VmBudget, Wish};
+use crate::sizing::forecast::{Holdings, Model, Observation, Timed, Work};
+use crate::sizing::limits::VmLimits;
+use crate::sizing::observation::{
+    Counters, GuestSample, Sample, StoreSample, Timings, VmObservation,
+};
+use crate::sizing::plan::{GuestPlan, VmPlan};
+use crate::sizing::share::{Claim, Request};
+use crate::sizing::units::{Frames, Seconds};
+use crate::sizing::why::Why;
+use crate::units::{ByteCount, MIN_TIER_SIZE};
+
+/// A VM that has been quiet this long is sampled only this often.
+const QUIET: Seconds = Seconds(1.0);
+/// Rates are never worked out over less.
+const SHORTEST: Seconds = Seconds(1e-3);
+/// Frames of zones for each frame of records in a pool near its limit, which tolerates
+/// an eighth of dead space.
+const MOST_WASTE: f64 = 1.125;
+
+/// A pool's part of what the host can give, metadata included.
+#[derive(Clone, Copy)]
+pub struct Grant {
+    /// What it may have now, on its way to `target`.
+    pub now: Frames,
+    pub target: Frames,
+    /// Why the host might have given less than was claimed.
+    pub scarcity: Why,
+}
+
+pub struct VmPolicy {
+    model: Model,
+    budget: VmBudget,
+    /// These two are as of the last sample.
+    limits: VmLimits,
+    counters: Counters,
+    sampled_at: Seconds,
+    active_at: Seconds,
+    /// The guest's size when it was last known.
+    guest: Option<Frames>,
+    guest_plan: GuestPlan,
+    /// Why the pool has the size that the VM itself asks for.
+    own_why: Why,
+    claim: Claim,
+    denial: Option<Denial>,
+    committed: Frames,
+    can_spill: bool,
+}
+
+impl VmPolicy {
+    /// For a VM that has appeared since `then`.
+    pub fn new(then: Seconds, seen: &VmObservation) -> Self {
+        let spill = seen.sample.as_ref().and_then(|sample| sample.store.spill);
+        Self {
+            model: Model::new(spill.unwrap_or_default().read_time.0),
+            budget: VmBudget::default(),
+            limits: seen.limits,
+            counters: Counters::default(),
+            sampled_at: then,
+            active_at: then,
+            guest: None,
+            guest_plan: GuestPlan::default(),
+            own_why: Why::Demand,
+            claim: Claim::default(),
+            denial: None,
+            committed: Frames::ZERO,
+            can_spill: true,
+        }
+    }
+
+    pub fn model(&self) -> &Model {
+        &self.model
+    }
+
+    pub fn held(&self) -> Frames {
+        Frames(self.model.holdings.frames)
+    }
+
+    /// What the pool holds, or may take at any moment.
+    pub fn committed(&self) -> Frames {
+        self.committed
+    }
+
+    pub fn minimum(&self) -> Frames {
+        Frames(self.claim.min)
+    }
+
+    /// What the pool counts with when the host's RAM is added up. One that cannot spill
+    /// keeps its room, so that is not taken from the others.
+    pub fn counted(&self) -> Frames {
+        match self.can_spill {
+            true => self.held(),
+            false => self.held().max(self.minimum()),
+        }
+    }
+
+    fn overhead(&self) -> Frames {
+        Frames(self.model.holdings.overhead)
+    }
+
+    fn has_changed(&self, seen: &VmObservation) -> bool {
+        seen.counters != self.counters || seen.limits != self.limits
+    }
+
+    pub fn wants_sample(&self, now: Seconds, seen: &VmObservation) -> bool {
+        self.has_changed(seen) || now - self.active_at <= QUIET || now - self.sampled_at >= QUIET
+    }
+
+    /// Learns from a sample, if there is one, and renews the claim.
+    pub fn observe(&mut self, now: Seconds, seen: &VmObservation) {
+        let Some(sample) = &seen.sample else {
+            // What was to be done has been.
+            (self.guest_plan.balloon, self.guest_plan.notice) = (None, None);
+            return;
+        };
+        let since_last = (now - self.sampled_at).max(SHORTEST);
+        let (guest, held) = (self.guest_size(sample.guest), sample.store.held.into());
+        if self.has_changed(seen) || guest != self.guest || self.held() != held {
+            self.active_at = now;
+        }
+        let memory = guest.zip(seen.limits.budget.map(Frames::from));
+        self.model.observe(&Observation {
+            seconds: since_last.0,
+            refaults: &sample.refaults,
+            work: work_between(&self.counters, &seen.counters),
+            written_pages: (seen.counters.written_pages).saturating_sub(self.counters.written_pages)
+                as f64,
+            holdings: holdings(&sample.store),
+            memory: memory.map(|(guest, budget)| (guest.0, budget.0)),
+        });
+        (self.limits, self.counters) = (seen.limits, seen.counters);
+        (self.sampled_at, self.guest) = (now, guest);
+        self.committed = held.max(self.overhead() + sample.store.limit.into());
+        self.renew_claim(since_last, sample);
+    }
+
+    /// A guest keeps its last known size while it is connected and its monitor is not.
+    fn guest_size(&self, guest: GuestSample) -> Option<Frames> {
+        match guest.balloon {
+            Some(balloon) => Some(Frames::from(balloon.guest).max(Frames(1.0))),
+            None => (self.guest).filter(|_| guest.has_monitor && guest.is_connected),
+        }
+    }
+
+    fn renew_claim(&mut self, since_last: Seconds, sample: &Sample) {
+        let spill = sample.store.spill;
+        let pool_min = self.overhead() + self.limits.assured(spill.is_some()).into();
+        let pool_max = self.overhead() + self.limits.pool_max.into();
+        let wish = match self.limits.budget {
+            Some(budget) => self.budget.keep(&Situation {
+                now: self.sampled_at,
+                since_last,
+                sample,
+                model: &self.model,
+                guest: self.guest,
+                denial: self.denial,
+                budget: budget.into(),
+                guest_min: self.limits.floor(budget).into(),
+                pool_min,
+                pool_max,
+            }),
+            None => Wish {
+                pool: pool_max,
+                why: match Frames(self.model.need_without_spill()) > pool_max {
+                    true => Why::Limit,
+                    false => Why::Demand,
+                },
+                guest: self.budget.lift(),
+            },
+        };
+        // What cannot be spilled cannot be promised to another pool.
+        let min = match spill.is_some_and(|spill| spill.is_failing) {
+            true => pool_min.max(self.held().min(wish.pool)),
+            false => pool_min,
+        };
+        self.claim = self.model.claim(min.0, wish.pool.max(min).0);
+        self.can_spill = spill.is_some_and(|spill| !spill.is_failing);
+        (self.own_why, self.guest_plan) = (wish.why, wish.guest);
+    }
+
+    /// If minimums `must_yield`, a pool that can spill is sure only of the smallest size there is.
+    pub fn request(&self, must_yield: bool) -> Request<'_> {
+        let smallest = self.overhead() + MIN_TIER_SIZE.into();
+        let floor = match must_yield && self.can_spill {
+            true => smallest.min(self.minimum()),
+            false => self.minimum(),
+        };
+        Request {
+            claim: &self.claim,
+            floor: floor.0,
+        }
+    }
+
+    pub fn accept(&mut self, now: Seconds, grant: Grant) -> VmPlan {
+        if grant.now < self.held() {
+            self.active_at = now;
+        }
+        let pool_limit = (grant.now - self.overhead()).bytes().max(MIN_TIER_SIZE);
+        let whole_zones = ByteCount::of_zones(pool_limit.zones());
+        self.committed = self.committed.max(self.overhead() + whole_zones.into());
+
+        let usable = Frames(self.claim.max).min(Frames(self.model.need()) + MIN_TIER_SIZE.into());
+        self.denial = (grant.target + Frames(1.0) < usable).then_some(Denial {
+            granted: grant.target,
+            why: grant.scarcity,
+        });
+        let why = self.denial.map_or(self.own_why, |denial| denial.why);
+        let retention = self.model.retention(grant.now.0);
+        VmPlan {
+            pool_limit: whole_zones,
+            is_limit_soft: why == Why::Demand && pool_limit.zones() < self.limits.pool_max.zones(),
+            pool_target: grant.target.bytes(),
+            why,
+            retention,
+            is_looping: retention.turnover < 1.0,
+            guest: self.guest_plan,
+        }
+    }
+}
+
+fn work_between(earlier: &Counters, later: &Counters) -> Work {
+    let between = |earlier: Timings, later: Timings| Timed {
+        count: later.count.saturating_sub(earlier.count) as f64,
+        seconds: (later.time - earlier.time).0,
+    };
+    Work {
+        stores: between(earlier.stores, later.stores),
+        pool_faults: between(earlier.pool_faults, later.pool_faults),
+        disk_faults: between(earlier.disk_faults, later.disk_faults),
+    }
+}
+
+fn holdings(store: &StoreSample) -> Holdings {
+    let spill = store.spill.unwrap_or_default();
+    let [held, zones, live, spilled] =
+        [store.held, store.zones, store.records, spill.records].map(|bytes| Frames::from(bytes).0);
+    let waste = (zones / live.max(1.0)).clamp(1.0, MOST_WASTE);
+    Holdings {
+        pages: store.stored_pages as f64,
+        spilled_pages: spill.pages as f64,
+        frames: held,
+        overhead: (held - zones).max(0.0),
+        frames_per_page: (live + spilled) * waste / store.stored_pages.max(1) as f64,
+    }
+}

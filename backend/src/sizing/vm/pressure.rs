@@ -1,0 +1,52 @@
+//! Signs that a guest is short of memory in ways that its faults do not show.
+
+use crate::sizing::observation::GuestSample;
+use crate::sizing::units::Seconds;
+
+/// Counts are compared this far apart, which is as often as a guest sends them.
+const PERIOD: Seconds = Seconds(1.0);
+/// Fewer file pages read again in a second are ordinary.
+const FILE_FAULTS: f64 = 256.0;
+
+#[derive(Clone, Copy, Default)]
+pub struct Signs {
+    /// It reads its own files again more often than it waits for our disk.
+    pub rereads_files: bool,
+    /// It has just killed a process.
+    pub has_killed: bool,
+}
+
+#[derive(Clone, Copy)]
+struct Counts {
+    guest: GuestSample,
+    at: Seconds,
+}
+
+#[derive(Default)]
+pub struct Pressure {
+    last: Option<Counts>,
+}
+
+impl Pressure {
+    /// Shows each sign once. `disk_faults` are the guest's in a second.
+    pub fn signs(&mut self, now: Seconds, guest: GuestSample, disk_faults: f64) -> Signs {
+        if self.last.is_some_and(|last| now - last.at < PERIOD) {
+            return Signs::default();
+        }
+        let Some(last) = self.last.replace(Counts { guest, at: now }) else {
+            return Signs::default();
+        };
+        // A count that falls, as at a reboot, gives a negative rate.
+        let rate = |count: fn(&GuestSample) -> Option<u64>| {
+            let both = count(&guest).zip(count(&last.guest));
+            let added = both.map_or(0, |(later, earlier)| later.wrapping_sub(earlier) as i64);
+            added as f64 / (now - last.at).0
+        };
+        let file_faults =
+            rate(|guest| guest.file_refaults).max(rate(|guest| guest.balloon?.file_faults));
+        Signs {
+            rereads_files: file_faults > FILE_FAULTS.max(disk_faults),
+            has_killed: rate(|guest| guest.oom_kills) > 0.0,
+        }
+    }
+}
