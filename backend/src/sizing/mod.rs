@@ -1,15 +1,18 @@
 //! How much RAM each guest and each pool should have. `docs/sizing.md` gives the reasons.
 //!
-//! It is pure: observations in, targets out, and no clock or I/O, so the simulator
-//! drives the very code that ships. RAM is counted in *frames* of 4 KiB, and what is
-//! swapped out in pages.
+//! It is pure, with no clock and no I/O: [`Policy::step`] takes a [`HostObservation`] and
+//! gives a [`HostPlan`]. The daemon and the simulator both call just that. RAM is counted
+//! in [`Frames`], and what is swapped out in pages.
 //!
-//! From a VM's `forecast`, `split` divides its budget between its guest and its pool, and
-//! `share` divides the host's among the pools.
+//! In a step, each `vm` renews its `forecast`, divides its own budget if it has one, and
+//! makes a claim for its pool. `host_policy` then has `share` divide what the host can
+//! give among the claims.
 
 mod forecast;
+mod host_policy;
 mod limits;
 mod observation;
+mod outlook;
 mod plan;
 mod share;
 mod units;
@@ -20,5 +23,16 @@ pub use self::forecast::{
     Costs, Curve, Forecast, Forecaster, Holdings, Model, Observation, Rates, Refaults, Retention,
     Sampler, Stack, Timed, Work,
 };
+pub use self::host_policy::Policy;
+pub(crate) use self::host_policy::spare;
+pub use self::limits::{HostLimits, Reserve, VmLimits};
+pub use self::observation::{
+    BalloonSample, Counters, GuestSample, HostObservation, Memory, Sample, SpillSample,
+    StoreSample, Timings, VmId, VmObservation,
+};
+pub use self::outlook::Outlook;
+pub use self::plan::{BalloonOrder, GuestPlan, HostPlan, Notice, VmPlan};
 pub use self::share::{Claim, share};
+pub use self::units::{Frames, Seconds};
 pub use self::vm::{Balloon, Limits, Plan, Reason, Split, cheapest};
+pub use self::why::Why;

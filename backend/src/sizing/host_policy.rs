@@ -1,0 +1,148 @@
+//! The policy's one entry point: a step for the host and all its VMs.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::forecast::Model;
+use super::limits::Reserve;
+use super::observation::{HostObservation, Memory, VmId, VmObservation};
+use super::outlook::Outlook;
+use super::plan::{HostPlan, VmPlan};
+use super::share::share_above_floors;
+use super::units::{Frames, Seconds};
+use super::vm::{Grant, VmPolicy};
+use super::why::Why;
+use crate::units::ByteCount;
+
+/// The same observations, in the same order, always give the same plans.
+#[derive(Default)]
+pub struct Policy {
+    now: Seconds,
+    vms: BTreeMap<VmId, VmPolicy>,
+}
+
+/// What all pools together may hold.
+struct Allowance {
+    frames: Frames,
+    /// What keeps it from being more.
+    scarcity: Why,
+    /// The host cannot afford even the pools' minimums.
+    is_below_minimums: bool,
+}
+
+/// A pool that waits for its grant.
+struct Turn<'a> {
+    id: VmId,
+    vm: &'a mut VmPolicy,
+    floor: Frames,
+    target: Frames,
+}
+
+impl Policy {
+    /// How often a step is due.
+    pub const INTERVAL: Duration = Duration::from_millis(100);
+
+    /// Whether the step that comes `elapsed` after the last should have a sample of this VM.
+    pub fn wants_sample(&self, elapsed: Seconds, id: VmId, seen: &VmObservation) -> bool {
+        (self.vms.get(&id)).is_none_or(|vm| vm.wants_sample(self.now + elapsed, seen))
+    }
+
+    pub fn step(&mut self, seen: &HostObservation) -> HostPlan {
+        let before = self.now;
+        self.now = before + seen.elapsed;
+        self.vms.retain(|id, _| seen.vms.contains_key(id));
+        for (&id, seen) in &seen.vms {
+            let vm = self
+                .vms
+                .entry(id)
+                .or_insert_with(|| VmPolicy::new(before, seen));
+            vm.observe(self.now, seen);
+        }
+        let spare = spare(&seen.memory, seen.limits.reserve);
+        let vms = self.share_out(&self.allowance(spare, seen.limits.budget));
+        HostPlan {
+            spare,
+            is_short: vms.values().any(|vm| vm.why == Why::HostPressure),
+            vms,
+        }
+    }
+
+    /// Before its first step, a VM has the outlook of one that has done nothing.
+    pub(crate) fn outlook(&self, id: VmId, capacity: ByteCount) -> Outlook {
+        match self.vms.get(&id) {
+            Some(vm) => Outlook::new(vm.model(), capacity),
+            None => Outlook::new(&Model::new(0.0), capacity),
+        }
+    }
+
+    fn total(&self, part: fn(&VmPolicy) -> Frames) -> Frames {
+        self.vms.values().map(part).sum()
+    }
+
+    fn allowance(&self, spare: Frames, budget: Option<ByteCount>) -> Allowance {
+        let affordable = self.total(VmPolicy::counted) + spare;
+        let budget = budget.map_or(Frames::UNLIMITED, Frames::from);
+        Allowance {
+            frames: affordable.min(budget),
+            scarcity: match affordable < budget {
+                true => Why::HostPressure,
+                false => Why::HostBudget,
+            },
+            is_below_minimums: affordable < self.total(VmPolicy::minimum),
+        }
+    }
+
+    fn share_out(&mut self, allowance: &Allowance) -> BTreeMap<VmId, VmPlan> {
+        // A spilled page is better than a killed VM, so minimums give way in the end.
+        let must_yield = allowance.is_below_minimums;
+        let requests: Vec<_> = self.vms.values().map(|vm| vm.request(must_yield)).collect();
+        let targets = share_above_floors(allowance.frames.max(Frames::ZERO).0, &requests);
+
+        // A pool grows only into what the others have given up. The fullest goes first.
+        let mut free = allowance.frames - self.total(VmPolicy::committed);
+        let mut turns: Vec<_> = (self.vms.iter_mut().zip(targets))
+            .map(|((&id, vm), target)| Turn {
+                id,
+                floor: Frames(vm.request(must_yield).floor),
+                target: Frames(target),
+                vm,
+            })
+            .collect();
+        let room = |turn: &Turn<'_>| turn.vm.committed() - turn.vm.held();
+        turns.sort_by(|a, b| room(a).0.total_cmp(&room(b).0));
+        let mut plans = BTreeMap::new();
+        for Turn {
+            id,
+            vm,
+            floor,
+            target,
+        } in turns
+        {
+            let before = vm.committed();
+            let grant = Grant {
+                now: target.min(before + free.max(Frames::ZERO)).max(floor),
+                target,
+                scarcity: allowance.scarcity,
+            };
+            plans.insert(id, vm.accept(self.now, grant));
+            free = free - (vm.committed() - before);
+        }
+        plans
+    }
+}
+
+/// What is available over the reserve, where that is least.
+pub(crate) fn spare(memory: &[Memory], reserve: Reserve) -> Frames {
+    let spare = |memory: &Memory| {
+        let total = Frames::from(memory.total);
+        let reserve = match reserve {
+            Reserve::Bytes(bytes) => bytes.into(),
+            Reserve::Share(share) => total * share,
+        };
+        total - memory.used.into() - reserve
+    };
+    memory
+        .iter()
+        .map(spare)
+        .fold(Frames::UNLIMITED, Frames::min)
+}
