@@ -1,31 +1,40 @@
-//! The loop that sizes every VM, and shares the host's RAM among the pools.
+//! The loop that observes every VM, asks the sizing policy, and carries out its plan.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::Instant;
 
+use serde_json::json;
 use tokio::time::MissedTickBehavior;
 
-use super::decision::Why;
+use super::act::{self, Heard};
 use super::host::{Host, Standing};
 use super::host_memory::HostMemory;
-use super::observe::{FRAME, frames};
-use super::sizer::Sizer;
-use crate::sizing::{Claim, share};
+use super::observe;
+use super::qemu::Balloon;
+use super::vm::Vm;
+use crate::sizing::{HostObservation, Policy, Seconds, VmObservation};
+use crate::sys::sync::Mutex;
 
-const TICK: Duration = Duration::from_millis(100);
+/// The log target that gets each step's observation and plan, as a line of JSON.
+const STEPS: &str = "sizing_steps";
 
 pub struct Governor {
     host: Arc<Host>,
     memory: HostMemory,
+    stepped_at: Mutex<Instant>,
 }
 
 impl Governor {
     pub fn new(host: Arc<Host>, memory: HostMemory) -> Self {
-        Self { host, memory }
+        Self {
+            host,
+            memory,
+            stepped_at: Mutex::new(Instant::now()),
+        }
     }
 
     pub async fn run(self) {
-        let mut ticks = tokio::time::interval(TICK);
+        let mut ticks = tokio::time::interval(Policy::INTERVAL);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             ticks.tick().await;
@@ -34,60 +43,51 @@ impl Governor {
     }
 
     pub fn step(&self) {
-        let (limits, vms) = (self.host.limits(), self.host.vms());
-        let mut sizers: Vec<_> = vms.iter().map(|vm| vm.sizer.lock()).collect();
-        for (vm, sizer) in vms.iter().zip(&mut sizers) {
-            sizer.look(&vm.device, &vm.settings.lock());
+        let now = Instant::now();
+        let before = std::mem::replace(&mut *self.stepped_at.lock(), now);
+        let mut seen = HostObservation::new((now - before).into(), self.host.limits());
+        let vms = self.host.vms();
+        // Held throughout, so that no order goes to another monitor than the one observed.
+        let balloons: Vec<_> = vms.iter().map(|vm| vm.balloon.lock()).collect();
+        let mut answers = Vec::new();
+        for (vm, balloon) in vms.iter().zip(&balloons) {
+            let (observation, heard) = self.observe(seen.elapsed, vm, balloon.as_ref());
+            seen.vms.insert(vm.id, observation);
+            answers.push(heard);
         }
-        let spare = self.memory.spare(limits.reserve);
-        // A pool that cannot spill keeps its room, but only what it holds is taken from the others.
-        let held = |sizer: &Sizer| {
-            if sizer.can_spill {
-                sizer.held
-            } else {
-                sizer.held.max(sizer.claim.min)
-            }
-        };
-        let affordable = sizers.iter().map(|sizer| held(sizer)).sum::<f64>() + spare / FRAME;
-        let budget = limits.budget.map_or(f64::INFINITY, frames);
-        let (allowed, scarcity) = match affordable < budget {
-            true => (affordable, Why::HostPressure),
-            false => (budget, Why::HostBudget),
-        };
+        seen.memory = self.memory.read();
 
-        let mut claims: Vec<Claim> = sizers.iter().map(|sizer| sizer.claim.clone()).collect();
-        // A spilled page is better than a killed VM, so minimums give way in the end.
-        if claims.iter().map(|claim| claim.min).sum::<f64>() > affordable {
-            for (claim, sizer) in claims.iter_mut().zip(&sizers) {
-                if sizer.can_spill {
-                    claim.savings.insert(0, (sizer.least(), -1e12));
-                    claim.min = sizer.least();
-                }
-            }
+        let plan = self.host.policy.lock().step(&seen);
+        log::trace!(target: STEPS, "{}", json!({ "seen": seen, "plan": plan }));
+
+        for ((vm, balloon), heard) in vms.iter().zip(&balloons).zip(answers) {
+            act::carry_out(&plan.vms[&vm.id], vm, balloon.as_ref());
+            act::publish(&plan.vms[&vm.id], vm, heard);
         }
-        let targets = share(allowed.max(0.0), &claims);
-
-        // A pool grows only into what the others have given up. The fullest goes first.
-        let mut free = allowed - sizers.iter().map(|sizer| sizer.committed).sum::<f64>();
-        let mut order: Vec<usize> = (0..vms.len()).collect();
-        let room = |index: usize| sizers[index].committed - sizers[index].held;
-        order.sort_by(|&a, &b| room(a).total_cmp(&room(b)));
-        for index in order {
-            let (sizer, target) = (&mut sizers[index], targets[index]);
-            let before = sizer.committed;
-            let now = target.min(before + free.max(0.0)).max(claims[index].min);
-            let pool_max = vms[index].settings.lock().limits.pool_max;
-            sizer.grant((&vms[index].device, pool_max), (now, target), scarcity);
-            free -= sizer.committed - before;
-        }
-
-        let is_short = sizers
-            .iter()
-            .any(|sizer| sizer.decision.why == Why::HostPressure);
-        drop(sizers);
+        drop(balloons);
         self.host.set_standing(Standing {
-            spare_bytes: spare,
-            is_short,
+            spare_bytes: plan.spare.signed_bytes(),
+            is_short: plan.is_short,
         });
+    }
+
+    fn observe(
+        &self,
+        elapsed: Seconds,
+        vm: &Vm,
+        balloon: Option<&Balloon>,
+    ) -> (VmObservation, Heard) {
+        let settings = vm.settings.lock();
+        let mut seen = VmObservation::new(settings.limits, observe::counters(&vm.device));
+        if !self.host.policy.lock().wants_sample(elapsed, vm.id, &seen) {
+            return (seen, Heard::NotAsked);
+        }
+        let answer = balloon.map(Balloon::reading);
+        seen.sample = Some(observe::sample(
+            vm,
+            &settings,
+            answer.clone().and_then(Result::ok),
+        ));
+        (seen, answer.map_or(Heard::NoMonitor, Heard::Answer))
     }
 }

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use super::failure::Failure;
 use super::qemu::Endpoint;
-use super::settings::{HostLimits, Settings, VmSettings};
+use super::settings::{Settings, VmSettings};
 use super::vm::{self, Bound, Opened, Vm};
+use crate::sizing::{HostLimits, Policy};
 use crate::sys::sync::Mutex;
 
 /// The host's memory, as of the governor's last step.
@@ -23,6 +24,7 @@ pub struct Host {
     limits: Mutex<HostLimits>,
     /// By name.
     vms: Mutex<Vec<Arc<Vm>>>,
+    pub(super) policy: Arc<Mutex<Policy>>,
     standing: Mutex<Standing>,
     /// Held while the VMs are being changed.
     changing: Mutex<()>,
@@ -46,6 +48,7 @@ impl Host {
             config,
             limits: Mutex::new(limits),
             vms: Mutex::default(),
+            policy: Arc::default(),
             standing: Mutex::default(),
             is_stale: AtomicBool::new(false),
         }
@@ -120,7 +123,7 @@ impl Host {
         for vm in bound {
             let name = vm.name().to_owned();
             made.extend(vm.new_state());
-            match vm.open(settings.host.budget.is_some()) {
+            match vm.open(&settings.host) {
                 Ok(vm) => added.push(vm),
                 Err(error) => {
                     // These hold no page, but would pin their sizes.
@@ -140,7 +143,10 @@ impl Host {
     /// Returns the VMs that it has started. It fails, and changes nothing, only if
     /// threads or descriptors have run out.
     pub fn commit(&self, change: Prepared) -> Result<Vec<Arc<Vm>>, Failure> {
-        let added = change.added.into_iter().map(|vm| vm.start().map(Arc::new));
+        let added = change
+            .added
+            .into_iter()
+            .map(|vm| vm.start(&self.policy).map(Arc::new));
         let added = added.collect::<Result<Vec<_>, _>>()?;
         let mut vms = added.clone();
         for (vm, settings, endpoint) in change.kept {

@@ -4,15 +4,8 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use crate::sizing::{self, Memory, Reserve};
 use crate::store::ByteCount;
-
-/// RAM that the pools leave available.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Reserve {
-    Bytes(ByteCount),
-    /// Of the host's RAM, and of each cgroup's limit.
-    Share(f64),
-}
 
 /// The file names and the keys for reclaimable cache of one cgroup version.
 struct Layout {
@@ -58,19 +51,23 @@ impl HostMemory {
         }
     }
 
+    /// The host's RAM, and that of each cgroup whose limit is lower.
+    pub(super) fn read(&self) -> Vec<Memory> {
+        let meminfo = self.meminfo.as_ref().map(text).unwrap_or_default();
+        let bytes = |key| field(&meminfo, key).map(|kib| kib << 10);
+        let sizes = bytes("MemTotal:").zip(bytes("MemAvailable:"));
+        let host = sizes.map(|(total, available)| Memory {
+            total: ByteCount(total),
+            used: ByteCount(total.saturating_sub(available)),
+        });
+        let most = host.map_or(u64::MAX, |host| host.total.0);
+        let cgroups = self.cgroups.iter().filter_map(|cgroup| cgroup.read(most));
+        host.into_iter().chain(cgroups).collect()
+    }
+
     /// The bytes that are available over the reserve; negative if it has been eaten into.
     pub fn spare(&self, reserve: Reserve) -> f64 {
-        let meminfo = self.meminfo.as_ref().map(text).unwrap_or_default();
-        let bytes = |key| field(&meminfo, key).map(|kib| kib * 1024.0);
-        let host = bytes("MemTotal:").zip(bytes("MemAvailable:"));
-        let most = host.map_or(f64::INFINITY, |host| host.0);
-        let cgroups = self.cgroups.iter().filter_map(|cgroup| cgroup.room(most));
-        (host.into_iter().chain(cgroups))
-            .map(|(total, available)| match reserve {
-                Reserve::Bytes(bytes) => available - bytes.0 as f64,
-                Reserve::Share(share) => available - total * share,
-            })
-            .fold(f64::INFINITY, f64::min)
+        sizing::spare(&self.read(), reserve).signed_bytes()
     }
 }
 
@@ -85,19 +82,22 @@ impl Cgroup {
         })
     }
 
-    /// Its limit and what is available under that, if the limit is under `most`.
-    fn room(&self, most: f64) -> Option<(f64, f64)> {
-        let number = |file| text(file).trim().parse::<f64>().ok();
-        let limit = self.limits.iter().filter_map(number).reduce(f64::min);
+    /// `None` unless it has a limit under `most`.
+    fn read(&self, most: u64) -> Option<Memory> {
+        let number = |file| text(file).trim().parse::<u64>().ok();
+        let limit = self.limits.iter().filter_map(number).min();
         let limit = limit.filter(|&limit| limit < most)?;
         let stat = text(&self.stat);
-        let cache: f64 = self
+        let cache: u64 = self
             .layout
             .cache
             .iter()
             .filter_map(|key| field(&stat, key))
             .sum();
-        Some((limit, limit - number(&self.usage)? + cache))
+        Some(Memory {
+            total: ByteCount(limit),
+            used: ByteCount(number(&self.usage)?.saturating_sub(cache)),
+        })
     }
 }
 
@@ -108,7 +108,7 @@ fn text(file: &File) -> String {
     String::from_utf8_lossy(&buffer[..len]).into_owned()
 }
 
-fn field(text: &str, key: &str) -> Option<f64> {
+fn field(text: &str, key: &str) -> Option<u64> {
     let mut lines = text.lines().map(str::split_whitespace);
     lines.find_map(|mut words| (words.next()? == key).then(|| words.next()?.parse().ok())?)
 }

@@ -1,75 +1,67 @@
-//! A VM's counts and sizes, in the policy's units.
+//! Reading a VM's counts and sizes for the sizing policy.
 
-use crate::codec::PAGE_SIZE;
+use std::time::Duration;
+
+use super::settings::VmSettings;
+use super::vm::Vm;
 use crate::device::{Device, Traffic};
-use crate::sizing::{Holdings, Timed, Work};
-use crate::store::{ByteCount, Stats, Tier};
+use crate::sizing::{
+    BalloonSample, Counters, GuestSample, Refaults, Sample, SpillSample, StoreSample, Timings,
+};
+use crate::store::{ByteCount, Tier};
 
-pub const FRAME: f64 = PAGE_SIZE as f64;
-
-pub fn frames(bytes: ByteCount) -> f64 {
-    bytes.0 as f64 / FRAME
-}
-
-pub fn bytes(frames: f64) -> ByteCount {
-    ByteCount::of_pages(frames.round().min(f64::from(u32::MAX) * 1024.0) as u64)
-}
-
-/// Counts since the process started, each with its nanoseconds.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub struct Totals {
-    pub written: u64,
-    timed: [(u64, u64); 3],
-}
-
-impl Totals {
-    pub fn of(device: &Device) -> Self {
-        let faults = |tiers: &[Tier]| {
-            let times = Traffic::fault_times(&device.traffic, tiers);
-            (times.count(), times.sum.get())
-        };
-        Self {
-            written: device
-                .traffic
-                .iter()
-                .map(|worker| worker.record_sizes.count())
-                .sum(),
-            timed: [
-                device.store.timed_writes(),
-                faults(&[Tier::Filled, Tier::Pool]),
-                faults(&[Tier::Spill]),
-            ],
-        }
-    }
-
-    pub fn work_since(&self, before: &Self) -> Work {
-        let [stores, pool_faults, disk_faults] = [0, 1, 2].map(|index| Timed {
-            count: (self.timed[index].0 - before.timed[index].0) as f64,
-            seconds: (self.timed[index].1 - before.timed[index].1) as f64 / 1e9,
-        });
-        Work {
-            stores,
-            pool_faults,
-            disk_faults,
-        }
+pub fn counters(device: &Device) -> Counters {
+    let timings = |count: u64, nanos: u64| Timings {
+        count,
+        time: Duration::from_nanos(nanos).into(),
+    };
+    let faults = |tiers: &[Tier]| {
+        let times = Traffic::fault_times(&device.traffic, tiers);
+        timings(times.count(), times.sum.get())
+    };
+    let (stores, store_nanos) = device.store.timed_writes();
+    Counters {
+        written_pages: total(device, |worker| worker.record_sizes.count()),
+        stores: timings(stores, store_nanos),
+        pool_faults: faults(&[Tier::Filled, Tier::Pool]),
+        disk_faults: faults(&[Tier::Spill]),
     }
 }
 
-pub fn holdings(stats: &Stats) -> Holdings {
-    let usage = stats.usage;
-    let (held, zones) = (
-        frames(stats.pool_bytes),
-        frames(ByteCount::of_zones(stats.zones)),
-    );
-    let live = frames(ByteCount(usage.bytes(Tier::Pool)));
-    let records = live + frames(ByteCount(usage.bytes(Tier::Spill)));
-    // A pool near its cap tolerates an eighth of dead space.
-    let waste = (zones / live.max(1.0)).clamp(1.0, 1.125);
-    Holdings {
-        pages: usage.stored_pages() as f64,
-        spilled_pages: usage.pages(Tier::Spill) as f64,
-        frames: held,
-        overhead: (held - zones).max(0.0),
-        frames_per_page: records * waste / usage.stored_pages().max(1) as f64,
+/// It takes the store's refaults, so the policy must be shown every sample.
+pub fn sample(vm: &Vm, settings: &VmSettings, balloon: Option<BalloonSample>) -> Sample {
+    let (device, stats) = (&vm.device, vm.device.store.stats());
+    let mut refaults = Refaults::default();
+    device.store.take_refaults(&mut refaults, &stats);
+    let report = device.pressure().map(|pressure| pressure.report);
+    Sample {
+        refaults,
+        store: StoreSample {
+            capacity: device.store.capacity(),
+            stored_pages: stats.usage.stored_pages(),
+            refused_writes: total(device, Traffic::refused_for_room),
+            held: stats.pool_bytes,
+            zones: ByteCount::of_zones(stats.zones),
+            records: ByteCount(stats.usage.bytes(Tier::Pool)),
+            limit: stats.pool_limit,
+            spill: settings.store.spill.as_ref().map(|spill| SpillSample {
+                max: spill.max,
+                pages: stats.usage.pages(Tier::Spill),
+                records: ByteCount(stats.usage.bytes(Tier::Spill)),
+                is_failing: stats.spill_is_failing,
+                read_time: vm.disk_read.into(),
+            }),
+        },
+        guest: GuestSample {
+            is_connected: device.is_connected(),
+            has_monitor: settings.monitor.is_some(),
+            balloon,
+            file_refaults: report.map(|report| report.file_refaults.get()),
+            oom_kills: report.map(|report| report.oom_kills.get()),
+        },
     }
+}
+
+fn total(device: &Device, count: fn(&Traffic) -> u64) -> u64 {
+    device.traffic.iter().map(|worker| count(worker)).sum()
 }

@@ -2,20 +2,13 @@
 
 use std::path::PathBuf;
 
-use super::host_memory::Reserve;
 use crate::device;
+use crate::sizing::{HostLimits, VmLimits};
 use crate::store::{self, ByteCount, MAX_TIER_SIZE, MIN_TIER_SIZE};
 
 pub struct Settings {
     pub host: HostLimits,
     pub vms: Vec<VmSettings>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct HostLimits {
-    /// For all pools together.
-    pub budget: Option<ByteCount>,
-    pub reserve: Reserve,
 }
 
 #[derive(Clone, Debug)]
@@ -37,33 +30,14 @@ pub enum Monitor {
     Listen(PathBuf),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct VmLimits {
-    pub pool_min: ByteCount,
-    pub pool_max: ByteCount,
-    /// For guest RAM and the pool together.
-    pub budget: Option<ByteCount>,
-    pub guest_min: Option<ByteCount>,
-}
-
-impl VmLimits {
-    /// The guest's floor under a `budget`.
-    pub fn floor(&self, budget: ByteCount) -> ByteCount {
-        self.guest_min.unwrap_or(ByteCount(budget.0 / 2))
-    }
-}
-
 impl VmSettings {
     pub fn name(&self) -> &str {
         &self.store.name
     }
 
-    /// The least RAM for zones. A pool without a spill cannot give any back.
+    /// The least RAM for zones.
     pub fn assured(&self) -> ByteCount {
-        match self.store.spill {
-            Some(_) => self.limits.pool_min,
-            None => self.limits.pool_max,
-        }
+        self.limits.assured(self.store.spill.is_some())
     }
 
     pub fn check(&self) -> Result<(), String> {

@@ -2,15 +2,20 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::decision::Decision;
 use super::failure::Failure;
 use super::qemu::{Balloon, Endpoint};
 use super::settings::VmSettings;
-use super::sizer::{Outlook, Sizer};
 use crate::device::{Device, Server, Socket};
-use crate::store::{ByteCount, Store};
+use crate::sizing::{HostLimits, Outlook, Policy, VmId};
+use crate::store::Store;
 use crate::sys::sync::Mutex;
+
+static NEXT_ID: AtomicU64 = AtomicU64::new(0);
 
 /// Its sockets exist, and go again if it is dropped.
 pub struct Bound {
@@ -23,13 +28,19 @@ pub struct Bound {
 pub struct Opened {
     bound: Bound,
     store: Store,
-    sizer: Sizer,
+    disk_read: Duration,
 }
 
 pub struct Vm {
     pub device: Arc<Device>,
+    pub(super) id: VmId,
+    /// One read of the spill, timed at the start.
+    pub(super) disk_read: Duration,
     pub(super) settings: Mutex<VmSettings>,
-    pub(super) sizer: Mutex<Sizer>,
+    /// It changes only together with the settings' monitor.
+    pub(super) balloon: Mutex<Option<Balloon>>,
+    pub(super) decision: Mutex<Decision>,
+    policy: Arc<Mutex<Policy>>,
     server: Mutex<Option<Server>>,
 }
 
@@ -64,43 +75,47 @@ impl Bound {
             .is_some_and(|spill| spill.overwrite)
     }
 
-    /// A pool that has to `share` starts with what it holds, until it is given more.
-    pub fn open(self, shares: bool) -> Result<Opened, Failure> {
-        let store = Store::open(&self.settings.store)?;
-        if shares || self.settings.limits.budget.is_some() {
-            let held = ByteCount::of_zones(store.stats().zones * 17 / 16 + 3);
-            store.set_pool_max(
-                held.max(self.settings.assured())
-                    .min(self.settings.limits.pool_max),
-                true,
-            );
+    pub fn open(self, host: &HostLimits) -> Result<Opened, Failure> {
+        let VmSettings {
+            store: options,
+            limits,
+            ..
+        } = &self.settings;
+        let store = Store::open(options)?;
+        if let Some(limit) =
+            limits.opening_limit(host, store.stats().zones, options.spill.is_some())
+        {
+            store.set_pool_max(limit, true);
         }
-        let sizer = Sizer::new(store.time_disk().unwrap_or_default());
         Ok(Opened {
             bound: self,
+            disk_read: store.time_disk().unwrap_or_default(),
             store,
-            sizer,
         })
     }
 }
 
 impl Opened {
-    pub fn start(self) -> Result<Vm, Failure> {
+    pub fn start(self, policy: &Arc<Mutex<Policy>>) -> Result<Vm, Failure> {
         let Self {
             bound,
             mut store,
-            mut sizer,
+            disk_read,
         } = self;
         store.start()?;
         let device = Arc::new(Device::new(store, bound.settings.device));
         let server = Server::start(Arc::clone(&device), bound.socket)?;
-        sizer.balloon = bound
+        let balloon = bound
             .endpoint
             .map(|endpoint| Balloon::start(bound.settings.name(), endpoint));
         Ok(Vm {
             device,
             settings: Mutex::new(bound.settings),
-            sizer: Mutex::new(sizer),
+            id: NEXT_ID.fetch_add(1, Relaxed),
+            disk_read,
+            balloon: Mutex::new(balloon),
+            decision: Mutex::default(),
+            policy: Arc::clone(policy),
             server: Mutex::new(Some(server)),
         })
     }
@@ -116,11 +131,13 @@ impl Vm {
     }
 
     pub fn decision(&self) -> Decision {
-        self.sizer.lock().decision.clone()
+        self.decision.lock().clone()
     }
 
     pub fn outlook(&self) -> Outlook {
-        self.sizer.lock().outlook(self.device.store.capacity())
+        self.policy
+            .lock()
+            .outlook(self.id, self.device.store.capacity())
     }
 
     pub fn announce(&self) {
@@ -137,23 +154,22 @@ impl Vm {
 
     /// `endpoint` is for the new monitor, if that differs.
     pub(super) fn retune(&self, new: VmSettings, endpoint: Option<Endpoint>) {
-        let mut sizer = self.sizer.lock();
+        let mut balloon = self.balloon.lock();
         let mut settings = self.settings.lock();
         if settings.monitor != new.monitor {
-            let balloon = endpoint.map(|endpoint| Balloon::start(self.name(), endpoint));
-            let old = std::mem::replace(&mut sizer.balloon, balloon);
+            let started = endpoint.map(|endpoint| Balloon::start(self.name(), endpoint));
+            let old = std::mem::replace(&mut *balloon, started);
             if let Some(old) = old.filter(|_| new.limits.budget.is_none()) {
                 old.retire();
             }
         }
         self.device.store.set_recompression(new.store.recompression);
-        sizer.wake();
         *settings = new;
     }
 
     /// Finishes the requests under way and hangs up. The pages and the balloon stay.
     pub(super) fn stop(&self) {
-        self.sizer.lock().balloon = None;
+        *self.balloon.lock() = None;
         let server = self.server.lock().take();
         drop(server);
         log::info!(

@@ -16,7 +16,9 @@ use tokio::time::{sleep, timeout};
 use super::qmp::Qmp;
 use crate::control::failure::Failure;
 use crate::control::settings::Monitor;
-use crate::device::Socket;
+use crate::sizing::BalloonSample;
+use crate::store::ByteCount;
+use crate::sys::listener::Socket;
 use crate::sys::sync::Mutex;
 
 /// How often the balloon is read while it moves, and otherwise.
@@ -25,13 +27,9 @@ const SLOW: Duration = Duration::from_secs(1);
 /// A reading that is older is not acted on.
 const FRESH: Duration = Duration::from_secs(3);
 
-/// In bytes. All but `ram` is the guest's word, and may be a lie.
 #[derive(Clone, Copy, Debug)]
-pub struct Reading {
-    pub guest: u64,
-    pub ram: u64,
-    /// Major faults that were not swap-ins, since it booted, if its driver tells.
-    pub file_faults: Option<u64>,
+struct Reading {
+    sample: BalloonSample,
     at: Instant,
 }
 
@@ -91,10 +89,11 @@ impl Balloon {
         Self { shared, task }
     }
 
-    pub fn reading(&self) -> Result<Reading, String> {
+    pub fn reading(&self) -> Result<BalloonSample, String> {
         let reading = self.shared.reading.lock().clone()?;
         Some(reading)
             .filter(|reading| reading.at.elapsed() < FRESH)
+            .map(|reading| reading.sample)
             .ok_or_else(|| "QEMU's monitor is slow to answer".to_owned())
     }
 
@@ -175,7 +174,7 @@ impl Shared {
             return Ok("QEMU has no virtio-balloon device".to_owned());
         };
         let (mut sent, mut moved_at) = (None, Instant::now());
-        let mut last: Option<(Reading, Instant)> = None;
+        let mut last: Option<(BalloonSample, Instant)> = None;
         loop {
             let actual = match qmp.execute("query-balloon", json!({})).await? {
                 Ok(info) => info["actual"].as_u64().unwrap_or(0),
@@ -185,18 +184,24 @@ impl Shared {
                 Some(last) if last.1.elapsed() < SLOW => last,
                 _ => (survey(qmp, &device).await?, Instant::now()),
             };
-            let reading = Reading {
-                guest: actual.min(before.ram),
-                at: Instant::now(),
+            let sample = BalloonSample {
+                guest: ByteCount(actual).min(before.ram),
                 ..before
             };
-            if last.is_some_and(|last| last.0.guest != reading.guest) {
+            if last.is_some_and(|last| last.0.guest != sample.guest) {
                 moved_at = Instant::now();
             }
-            last = Some((reading, surveyed_at));
-            self.report(Ok(reading));
+            last = Some((sample, surveyed_at));
+            self.report(Ok(Reading {
+                sample,
+                at: Instant::now(),
+            }));
 
-            let wanted = self.wanted.lock().map(|bytes| bytes.min(reading.ram));
+            // QEMU refuses a target of 0.
+            let wanted = self
+                .wanted
+                .lock()
+                .map(|bytes| bytes.max(1).min(sample.ram.0));
             if let Some(bytes) = wanted.filter(|_| wanted != sent) {
                 if let Err(words) = qmp.execute("balloon", json!({ "value": bytes })).await? {
                     return Ok(words);
@@ -256,7 +261,7 @@ async fn property(qmp: &mut Qmp, path: &str, name: &str) -> io::Result<Value> {
 }
 
 /// What changes slowly: all of a reading but the guest's size.
-async fn survey(qmp: &mut Qmp, device: &str) -> io::Result<Reading> {
+async fn survey(qmp: &mut Qmp, device: &str) -> io::Result<BalloonSample> {
     let sizes = qmp
         .execute("query-memory-size-summary", json!({}))
         .await?
@@ -270,11 +275,10 @@ async fn survey(qmp: &mut Qmp, device: &str) -> io::Result<Reading> {
             .filter(|&value| value != u64::MAX)
     };
     let faults = stat("stat-major-faults").zip(stat("stat-swap-in"));
-    let ram = ram[0].saturating_add(ram[1]);
-    Ok(Reading {
+    let ram = ByteCount(ram[0].saturating_add(ram[1]));
+    Ok(BalloonSample {
         guest: ram,
         ram,
         file_faults: faults.map(|(major, swapped)| major.wrapping_sub(swapped >> 12)),
-        at: Instant::now(),
     })
 }

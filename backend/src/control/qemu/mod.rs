@@ -3,4 +3,4 @@
 mod balloon;
 mod qmp;
 
-pub use self::balloon::{Balloon, Endpoint, Reading};
+pub use self::balloon::{Balloon, Endpoint};
