@@ -15,6 +15,8 @@ mod observation;
 mod outlook;
 mod plan;
 mod share;
+#[cfg(test)]
+mod tests;
 mod units;
 mod vm;
 mod why;
