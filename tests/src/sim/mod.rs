@@ -1,10 +1,11 @@
-//! A trace simulator that drives the shipped sizing policy.
+//! A trace simulator that drives the shipped sizing policy, for one VM or many.
 //!
 //! The policy is shown only what a host sees: reads, writes and frees of slots, how long
 //! they took, and the balloon's size.
 
+pub mod host;
 pub mod lackey;
 mod lru;
-pub mod machine;
 pub mod study;
 pub mod trace;
+pub mod vm;

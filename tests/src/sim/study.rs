@@ -1,7 +1,10 @@
 //! The policy against its rivals, over a range of memory sizes.
 
-use super::machine::{Outcome, Policy, run};
+use pagepress::store::ByteCount;
+
+use super::host::{Host, HostOutcome, run};
 use super::trace::Trace;
+use super::vm::{Outcome, RAM, Scheme, Setup};
 
 /// Seconds for a read: the paper's disk, and an SSD.
 pub const SLOW_DISK: f64 = 5e-3;
@@ -24,17 +27,17 @@ pub struct Point {
 
 impl Point {
     pub fn new(trace: &Trace, memory: f64, disk: f64) -> Self {
-        let run = |policy| run(trace, (trace.pages as f64 * memory) as usize, disk, policy);
-        let uncompressed = run(Policy::Uncompressed);
+        let run = |scheme| run(trace, (trace.pages as f64 * memory) as usize, disk, scheme);
+        let uncompressed = run(Scheme::Uncompressed);
         let shares = (0..=FIXED_STEPS).map(|step| f64::from(step) / f64::from(2 * FIXED_STEPS));
         let (best_share, best_seconds) = shares
-            .map(|share| (share, run(Policy::Fixed(share)).seconds))
+            .map(|share| (share, run(Scheme::Fixed(share)).seconds))
             .min_by(|a, b| a.1.total_cmp(&b.1))
             .expect("there are splits");
         Self {
             memory,
             uncompressed,
-            adaptive: run(Policy::Adaptive),
+            adaptive: run(Scheme::Adaptive),
             best_share,
             best_seconds,
         }
@@ -56,7 +59,7 @@ pub fn interesting(trace: &Trace, count: u32) -> Vec<f64> {
     let sizes: Vec<usize> = (1..=trace.pages).collect();
     let [least, most] = [9.0, 1.0 / 9.0].map(|times| {
         let pages = |&frames: &usize| {
-            run(trace, frames, SLOW_DISK, Policy::Uncompressed).seconds > computing * times
+            run(trace, frames, SLOW_DISK, Scheme::Uncompressed).seconds > computing * times
         };
         sizes.partition_point(pages) as f64 / trace.pages as f64
     });
@@ -64,6 +67,43 @@ pub fn interesting(trace: &Trace, count: u32) -> Vec<f64> {
     (0..count)
         .map(|index| least + step * f64::from(index))
         .collect()
+}
+
+/// What `count` VMs make of one host budget, and of the same RAM split evenly.
+pub struct Turns {
+    pub budget: ByteCount,
+    pub shared: HostOutcome,
+    pub even: HostOutcome,
+}
+
+impl Turns {
+    /// Each guest has half of the trace's footprint, and starts `gap` seconds after the
+    /// one before. The budget is half of what would hold all that they swap out.
+    pub fn new(trace: &Trace, count: u32, gap: f64, disk: f64) -> Self {
+        let part = (RAM.0 as f64 / trace.ratio / 2.0) as u64;
+        let budget = ByteCount(part * u64::from(count));
+        let run = |budget, pool_max| {
+            let setup = |index| Setup {
+                trace,
+                frames: trace.pages / 2,
+                disk,
+                scheme: Scheme::Beside(pool_max),
+                delay: gap * f64::from(index),
+            };
+            Host { budget, ram: None }.run(&(0..count).map(setup).collect::<Vec<_>>())
+        };
+        Self {
+            budget,
+            shared: run(Some(budget), budget),
+            even: run(None, ByteCount(part)),
+        }
+    }
+
+    /// Time spent paging, as a multiple of that with the even split.
+    pub fn against_even(&self) -> f64 {
+        let seconds = |host: &HostOutcome| host.vms.iter().map(|vm| vm.seconds).sum::<f64>();
+        seconds(&self.shared) / seconds(&self.even)
+    }
 }
 
 pub fn mean(values: impl IntoIterator<Item = f64>) -> f64 {

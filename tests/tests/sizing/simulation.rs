@@ -1,8 +1,10 @@
 //! The policy in the simulator, on small synthetic traces. `scripts/bench sizing` adds real ones.
 
-use pagepress_tests::sim::machine::{Policy, run};
-use pagepress_tests::sim::study::{FAST_DISK, Point, SLOW_DISK, mean};
+use pagepress::store::ByteCount;
+use pagepress_tests::sim::host::{Host, run};
+use pagepress_tests::sim::study::{FAST_DISK, Point, SLOW_DISK, Turns, mean};
 use pagepress_tests::sim::trace::{Trace, cycle, random};
+use pagepress_tests::sim::vm::{RAM, Scheme, Setup};
 
 const PAGES: usize = 1500;
 
@@ -29,13 +31,13 @@ fn a_loop_too_large_to_hold_costs_no_more_than_without_compression() {
     let trace = Trace::thrasher(PAGES);
     for disk in [SLOW_DISK, FAST_DISK] {
         for frames in [PAGES / 5, PAGES / 2] {
-            let cost = |policy| run(&trace, frames, disk, policy).seconds;
-            let uncompressed = cost(Policy::Uncompressed);
+            let cost = |scheme| run(&trace, frames, disk, scheme).seconds;
+            let uncompressed = cost(Scheme::Uncompressed);
             assert!(
-                cost(Policy::Plain(0.5)) > uncompressed,
+                cost(Scheme::Plain(0.5)) > uncompressed,
                 "plain LRU pays, and hits nothing"
             );
-            assert!(cost(Policy::Adaptive) < uncompressed);
+            assert!(cost(Scheme::Adaptive) < uncompressed);
         }
     }
 }
@@ -44,7 +46,7 @@ fn a_loop_too_large_to_hold_costs_no_more_than_without_compression() {
 fn the_pool_goes_to_zero_for_pages_that_do_not_compress() {
     let mut trace = Trace::rand(PAGES);
     trace.ratio = 1.0;
-    let outcome = run(&trace, PAGES * 2 / 3, FAST_DISK, Policy::Adaptive);
+    let outcome = run(&trace, PAGES * 2 / 3, FAST_DISK, Scheme::Adaptive);
     assert!(outcome.history.iter().all(|(_, pool)| *pool < 0.02));
 }
 
@@ -55,11 +57,36 @@ fn the_guest_grows_again_when_its_working_set_fits_the_budget() {
         &Trace::of_writes("", touches),
         PAGES * 7 / 10,
         FAST_DISK,
-        Policy::Adaptive,
+        Scheme::Adaptive,
     );
     let pools: Vec<_> = outcome.history.iter().map(|step| step.1).collect();
     assert!(
         pools.iter().any(|&pool| pool > 0.4) && pools[pools.len() - 1] < 0.17,
         "{pools:?}"
     );
+}
+
+#[test]
+fn vms_that_take_turns_page_less_in_one_budget_than_in_even_parts_of_it() {
+    let turns = Turns::new(&Trace::rand(PAGES), 4, 200.0, FAST_DISK);
+    assert!(turns.against_even() < 0.5, "{}", turns.against_even());
+    assert!(turns.shared.peak <= turns.budget);
+}
+
+#[test]
+fn pools_without_a_budget_take_what_the_host_can_spare_and_no_more() {
+    let (trace, spare) = (Trace::rand(PAGES), RAM.0 / 2);
+    let setup = Setup {
+        trace: &trace,
+        frames: PAGES / 2,
+        disk: FAST_DISK,
+        scheme: Scheme::Beside(RAM),
+        delay: 0.0,
+    };
+    let host = Host {
+        budget: None,
+        ram: Some(ByteCount(3 * RAM.0 + spare)),
+    };
+    let peak = host.run(&[setup; 3]).peak.0;
+    assert!((spare * 9 / 10..=spare).contains(&peak), "{peak}");
 }

@@ -4,16 +4,19 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::Result;
+use pagepress_tests::sim::host;
 use pagepress_tests::sim::lackey;
-use pagepress_tests::sim::machine::{self, Policy};
-use pagepress_tests::sim::study::{FAST_DISK, Point, SLOW_DISK, interesting, mean};
+use pagepress_tests::sim::study::{FAST_DISK, Point, SLOW_DISK, Turns, interesting, mean};
 use pagepress_tests::sim::trace::Trace;
+use pagepress_tests::sim::vm::Scheme;
 
 use crate::support::args::Args;
 use crate::support::chart::{self, Line};
 use crate::support::report::{self, Bound};
 
 const SYNTHETIC_PAGES: usize = 4000;
+/// Seconds between the starts of VMs that take turns: more than `rand` takes on a fast disk.
+const TURN: f64 = 600.0;
 /// RAM, as shares of the footprint.
 const SIZES: [f64; 7] = [0.35, 0.45, 0.55, 0.65, 0.75, 0.85, 0.95];
 const DISKS: [(&str, f64); 2] = [("5 ms", SLOW_DISK), ("100 µs", FAST_DISK)];
@@ -156,9 +159,27 @@ pub fn run(args: &Args) -> Result<()> {
         Bound::AtMost(1.05),
     ));
     report::targets(targets);
+    many_vms(&traces[real]);
     args.plots
         .as_deref()
         .map_or(Ok(()), |dir| plot(dir, &studies, &loops))
+}
+
+fn many_vms(trace: &Trace) {
+    println!(
+        "\nVMs that run `{}` in half of its footprint, with one budget for their pools that holds \
+         half of what they swap out. Paging cost ÷ that with the budget split evenly.",
+        trace.name
+    );
+    let rows = [2, 10, 50].map(|count| {
+        let figures =
+            [TURN, 0.0].map(|gap| Turns::new(trace, count, gap, FAST_DISK).against_even());
+        report::row(&count.to_string(), &figures, 2)
+    });
+    report::table(
+        &["VMs, 100 µs disk", "One after another", "All at once"],
+        rows,
+    );
 }
 
 fn study(trace: &Trace) -> Study<'_> {
@@ -177,22 +198,22 @@ fn study(trace: &Trace) -> Study<'_> {
 
 /// For each disk, the policy and then a plain pool of half of RAM, against no compression.
 fn thrasher(trace: &Trace) -> Vec<Line> {
-    let line = |name: String, disk: f64, policy: Policy| {
+    let line = |name: String, disk: f64, scheme: Scheme| {
         let points = [
             0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.65, 0.7, 0.83, 0.95,
         ]
         .map(|memory| {
-            let cost = |policy| {
-                machine::run(trace, (trace.pages as f64 * memory) as usize, disk, policy).seconds
+            let cost = |scheme| {
+                host::run(trace, (trace.pages as f64 * memory) as usize, disk, scheme).seconds
             };
-            (memory, cost(policy) / cost(Policy::Uncompressed))
+            (memory, cost(scheme) / cost(Scheme::Uncompressed))
         });
         (name, points.into())
     };
     let both = |(name, disk): (&str, f64)| {
         [
-            line(format!("pagepress, {name}"), disk, Policy::Adaptive),
-            line(format!("plain LRU, {name}"), disk, Policy::Plain(0.5)),
+            line(format!("pagepress, {name}"), disk, Scheme::Adaptive),
+            line(format!("plain LRU, {name}"), disk, Scheme::Plain(0.5)),
         ]
     };
     DISKS.into_iter().flat_map(both).collect()
