@@ -6,6 +6,7 @@
 pub mod host;
 pub mod lackey;
 mod lru;
+pub mod replay;
 pub mod study;
 pub mod trace;
 pub mod vm;

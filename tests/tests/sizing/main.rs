@@ -4,5 +4,6 @@ mod budget;
 mod monitor;
 mod policy;
 mod reload;
+mod replay;
 mod retention;
 mod simulation;
