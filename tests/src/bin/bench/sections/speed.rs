@@ -13,6 +13,7 @@ use crate::support::loads::{Client, DEPTH, Wait, until_packed};
 use crate::support::peer::{self, Peer, Setting};
 use crate::support::report::{self, Bound, MIB};
 use crate::support::stats::{median, quantile};
+use crate::support::steal::undisturbed;
 
 /// What one round measured on one back end: times in µs, rates in MiB/s.
 struct Sample {
@@ -69,6 +70,23 @@ impl Column {
     fn median(&self, samples: &[Sample]) -> f64 {
         median(&samples.iter().map(self.of).collect::<Vec<_>>())
     }
+
+    fn ratios(&self, pairs: &[Pair]) -> Vec<f64> {
+        let ratio = |pair: &Pair| (self.of)(&pair.ours) / (self.of)(&pair.other);
+        pairs.iter().map(ratio).collect()
+    }
+}
+
+/// Another pagepress than the one being measured.
+struct Build<'a> {
+    program: &'a Path,
+    flags: &'a [&'a str],
+}
+
+/// One round on both builds.
+struct Pair {
+    ours: Sample,
+    other: Sample,
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -95,18 +113,23 @@ pub fn run(args: &Args) -> Result<()> {
         .collect();
     for round in 1..=args.rounds {
         eprintln!("round {round} of {}", args.rounds);
-        ours.push(measure_pagepress(args, &corpus, round)?);
+        ours.push(undisturbed(|| {
+            measure_pagepress(args, None, &corpus, round)
+        })?);
         for (wait, [nothing, fault]) in [Wait::Sleep, Wait::Poll]
             .into_iter()
             .zip(floors.as_chunks_mut().0)
         {
             let mut client = Client::connect(&packed.socket, wait, &corpus)?;
-            nothing.push(median(&client.flushes(args.faults as usize)?));
-            fault.push(median(&client.faults(round.into(), args.faults as usize)?));
+            let count = args.faults as usize;
+            nothing.push(median(&undisturbed(|| client.flushes(count))?));
+            fault.push(median(&undisturbed(|| client.faults(round.into(), count))?));
         }
         for (setting, samples) in &mut theirs {
-            let peer = Peer::spawn(*setting)?;
-            let sample = measure(args, &peer.socket(), &corpus, round);
+            let sample = undisturbed(|| {
+                let peer = Peer::spawn(*setting)?;
+                measure(args, &peer.socket(), &corpus, round)
+            });
             samples.push(sample.with_context(|| format!("the peer with {setting}"))?);
         }
     }
@@ -140,7 +163,48 @@ pub fn run(args: &Args) -> Result<()> {
             Bound::AtMost(1.0),
         )]);
     }
+    (args.against.as_deref()).map_or(Ok(()), |program| against(args, &corpus, program))
+}
+
+fn against(args: &Args, corpus: &[u8], program: &Path) -> Result<()> {
+    let rounds = 3 * args.rounds;
+    let other = Build {
+        program,
+        flags: &[],
+    };
+    let pairs = paired(args, corpus, &other, rounds)?;
+    println!(
+        "\nThis build ÷ {}, in {rounds} paired rounds.",
+        program.display()
+    );
+    let rows = COLUMNS.iter().map(|column| {
+        let ratios = column.ratios(&pairs);
+        let figures = [0.5, 0.25, 0.75].map(|share| quantile(&ratios, share));
+        report::row(column.title, &figures, 2)
+    });
+    report::table(
+        &["Ratio of", "Median", "Lower quartile", "Upper quartile"],
+        rows,
+    );
     Ok(())
+}
+
+/// The builds take turns at going first.
+fn paired(args: &Args, corpus: &[u8], other: &Build<'_>, rounds: u32) -> Result<Vec<Pair>> {
+    let pair = |round: u32| {
+        let on = |build| undisturbed(|| measure_pagepress(args, build, corpus, round));
+        Ok(match round % 2 {
+            0 => Pair {
+                ours: on(None)?,
+                other: on(Some(other))?,
+            },
+            _ => Pair {
+                other: on(Some(other))?,
+                ours: on(None)?,
+            },
+        })
+    };
+    (1..=rounds).map(pair).collect()
 }
 
 /// The peer is the same on both sides of a ratio of ratios, so it is left out.
@@ -152,23 +216,13 @@ pub fn safety(args: &Args) -> Result<()> {
         "The speed figures, against a build without checksums and run with `--no-sandbox`. Medians of {rounds} paired rounds."
     );
     report::section("The cost of safety", &method);
-    let mut pairs = Vec::new();
-    for round in 1..=rounds {
-        let mut bare = args.roomy_daemon()?;
-        bare.kill();
-        std::fs::remove_dir_all(&bare.state_dir)?;
-        bare.binary.clone_from(&baseline);
-        bare.args.push("--no-sandbox".into());
-        bare.start()?;
-        let without = measure(args, &bare.socket, &corpus, round)?;
-        drop(bare);
-        pairs.push((measure_pagepress(args, &corpus, round)?, without));
-    }
+    let bare = Build {
+        program: &baseline,
+        flags: &["--no-sandbox"],
+    };
+    let pairs = paired(args, &corpus, &bare, rounds)?;
     report::targets(COLUMNS.iter().map(|column| {
-        let ratios: Vec<_> = pairs
-            .iter()
-            .map(|(with, without)| (column.of)(with) / (column.of)(without))
-            .collect();
+        let ratios = column.ratios(&pairs);
         let lower_is_better = (column.better)(0.0, 1.0) == 0.0;
         (
             column.title,
@@ -197,8 +251,23 @@ fn working_settings() -> Result<Vec<Setting>> {
     Ok(settings)
 }
 
-fn measure_pagepress(args: &Args, corpus: &[u8], round: u32) -> Result<Sample> {
-    let daemon = args.roomy_daemon()?;
+fn measure_pagepress(
+    args: &Args,
+    other: Option<&Build<'_>>,
+    corpus: &[u8],
+    round: u32,
+) -> Result<Sample> {
+    let mut daemon = args.roomy_daemon()?;
+    if let Some(Build { program, flags }) = other {
+        daemon.kill();
+        std::fs::remove_dir_all(&daemon.state_dir)?;
+        std::fs::remove_file(&daemon.spill)?;
+        daemon.binary = program.into();
+        daemon
+            .args
+            .extend(flags.iter().map(|&flag| flag.to_owned()));
+        daemon.start()?;
+    }
     let sample = measure(args, &daemon.socket, corpus, round)
         .with_context(|| format!("pagepress, which logged:\n{}", daemon.log()))?;
     let spilled = daemon

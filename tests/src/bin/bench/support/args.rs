@@ -59,6 +59,9 @@ pub struct Args {
     /// Leave qemu-storage-daemon out
     #[arg(long)]
     pub no_peer: bool,
+    /// Also time this other build of pagepress in the speed section, in paired rounds
+    #[arg(long, value_name = "PROGRAM")]
+    pub against: Option<std::path::PathBuf>,
     /// Draw the density figures as SVG, in this file
     #[arg(long, value_name = "FILE")]
     pub chart: Option<std::path::PathBuf>,

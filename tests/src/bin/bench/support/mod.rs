@@ -6,4 +6,5 @@ pub mod loads;
 pub mod peer;
 pub mod report;
 pub mod stats;
+pub mod steal;
 pub mod zram;
