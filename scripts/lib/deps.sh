@@ -4,28 +4,32 @@
 #
 #   bin/COMMAND           a wrapper; this folder is put on PATH
 #   programs/COMMAND      a link to the real program, for copying into a guest
-#   packages/PACKAGE/     the package and those of its dependencies that the host lacks
-#   systems/NAME/         vmlinuz, initramfs and root.img of a whole system with systemd
-#   kernels/SERIES/       vmlinuz, release, modules/ uncompressed, and build/ (its headers)
+#   packages/PACKAGE/     the package and those of its dependencies that not every host has
+#   systems/NAME/         vmlinuz, vmlinux, initramfs and root.img of a whole system with systemd
+#   kernels/SERIES/       vmlinuz, vmlinux, release, modules/ uncompressed, and build/ (its headers)
 #
 # Everything is made in a scratch folder and renamed into place, so a fetch
 # that is interrupted leaves nothing half made.
 
 PAGEPRESS_CACHE=$(realpath -m "${PAGEPRESS_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/pagepress}")
 export PAGEPRESS_CACHE
-export PATH="$PAGEPRESS_CACHE/bin:$PATH"
+export PATH="$PAGEPRESS_CACHE/bin:$PATH:/usr/sbin:/sbin"
 
-# need COMMAND PACKAGE: makes COMMAND runnable, preferring the host's own.
+# need COMMAND PACKAGE: makes COMMAND the distribution's. The host's own may be of any version.
 need() {
-    command -v "$1" >/dev/null || in_cache fetch_program "$1" "$2"
+    [[ -x $PAGEPRESS_CACHE/bin/$1 ]] || in_cache fetch_program "$1" "$2"
+}
+
+# need_any COMMAND PACKAGE: the same, but the host's own will do.
+need_any() {
+    command -v "$1" >/dev/null || need "$@"
 }
 
 # Everything that boots one guest, on the distribution's cloud kernel.
 need_guest() {
     need qemu-system-x86_64 qemu-system-x86
     need sqlite3 sqlite3
-    # A host's own busybox may lack applets.
-    [[ -x $PAGEPRESS_CACHE/bin/busybox ]] || in_cache fetch_program busybox busybox-static
+    need busybox busybox-static
     need_kernel "linux-image-$(guest_flavour)"
 }
 
@@ -47,17 +51,41 @@ need_test_kernels() {
 # need_kernel METAPACKAGE [FOLDER]: unpacks the kernel that METAPACKAGE depends on, and its
 # headers. One in another folder than `kernels` is left out of the tests.
 need_kernel() {
+    local kernel=$PAGEPRESS_CACHE/${2:-kernels}/.$1
     need make make
-    [[ -e $PAGEPRESS_CACHE/${2:-kernels}/.$1/build ]] && return
-    need xz xz-utils
-    need zstd zstd
-    in_cache fetch_kernel "$1" "${2:-kernels}"
+    if [[ ! -e $kernel/build ]]; then
+        need_any xz xz-utils
+        need_any zstd zstd
+        in_cache fetch_kernel "$1" "${2:-kernels}"
+    fi
+    need_vmlinux "$kernel"
+}
+
+# need_vmlinux FOLDER: unpacks its vmlinuz, which takes an emulated guest half of its boot.
+need_vmlinux() {
+    [[ -e $1/vmlinux ]] && return
+    local image=$1/vmlinuz sectors offset length tool
+    # The x86 boot protocol's setup_sects, payload_offset and payload_length.
+    read -r sectors < <(od -An -tu1 -j497 -N1 "$image")
+    read -r offset length < <(od -An -tu4 -j584 -N8 "$image")
+    offset=$(((sectors + 1) * 512 + offset))
+    case $(od -An -tx1 -j"$offset" -N2 "$image") in
+    ' 02 21') tool=(lz4 lz4) ;;
+    ' 28 b5') tool=(zstd zstd) ;;
+    *) tool=(xz xz-utils) ;;
+    esac
+    need_any "${tool[@]}"
+    # The payload ends with four bytes that give its unpacked size.
+    dd if="$image" iflag=skip_bytes,count_bytes skip="$offset" count=$((length - 4)) bs=1M status=none |
+        "${tool[0]}" -dc >"$1/vmlinux.$$"
+    mv "$1/vmlinux.$$" "$1/vmlinux"
 }
 
 # in_cache FUNCTION ARGS...: runs a fetch under the cache's lock, in an empty
 # scratch folder, with package lists at hand.
 in_cache() (
     set -euo pipefail
+    umask 022
     if ! command -v apt-get >/dev/null; then
         echo "$2 is missing, and fetching it needs Debian's or Ubuntu's apt-get" >&2
         exit 1
@@ -75,8 +103,9 @@ in_cache() (
     rm -rf "$PAGEPRESS_CACHE/scratch"
 )
 
+# It sees no package as installed, so what the host has does not change its choices.
 private_apt() {
-    apt-get -c "$PAGEPRESS_CACHE/apt/conf" "$@"
+    LC_ALL=C apt-get -c "$PAGEPRESS_CACHE/apt/conf" -o Dir::State::status=/dev/null "$@"
 }
 
 # Mirrors drop superseded packages, so lists are trusted for an hour only.
@@ -100,10 +129,19 @@ CONF
     fi
 }
 
-# missing_packages PACKAGE [APT OPTIONS...]: what an install would add. Only simulated.
-missing_packages() {
-    LC_ALL=C private_apt --simulate --no-install-recommends install "$@" |
-        awk '$1 == "Inst" { print $2 }'
+# with_dependencies PACKAGE...: what an install on an empty system would add. Only simulated.
+with_dependencies() {
+    private_apt --simulate --no-install-recommends install "$@" | awk '$1 == "Inst" { print $2 }'
+}
+
+# beyond_base PACKAGE: the same, less the host's base system, whose C library must match its loader.
+beyond_base() {
+    local base
+    base=$(with_dependencies '?essential' apt |
+        grep -xFf <(dpkg-query -Wf '${db:Status-Status} ${Package}\n' | sed -n 's/^installed //p'))
+    with_dependencies "$1" | awk -v base="$base" -v wanted="$1" '
+        BEGIN { split(base, names); for (i in names) skip[names[i]] }
+        $0 == wanted || !($0 in skip)'
 }
 
 # unpack PACKAGE...: downloads the packages and unpacks them into ./root.
@@ -116,11 +154,11 @@ unpack() {
 }
 
 fetch_program() {
-    local command=$1 package=$2 root=$PAGEPRESS_CACHE/packages/$2 missing program
+    local command=$1 package=$2 root=$PAGEPRESS_CACHE/packages/$2 packages program
     if [[ ! -d $root ]]; then
-        missing=$(missing_packages "$package")
+        packages=$(beyond_base "$package")
         # shellcheck disable=SC2086 # one package a word
-        unpack ${missing:-$package}
+        unpack $packages
         mv root "$root"
     fi
     for program in "$root"/{usr/bin,bin,usr/sbin,sbin}/"$command"; do
@@ -140,13 +178,18 @@ print_wrapper() {
     local root=$1 program=$2 arch dir flags=()
     arch=$(uname -m)-linux-gnu
     echo '#!/bin/bash'
-    printf 'export LD_LIBRARY_PATH=%q\n' "$root/usr/lib/$arch:$root/lib/$arch:$root/usr/lib"
+    # shellcheck disable=SC2016 # the wrapper expands it
+    printf 'export LD_LIBRARY_PATH=%q${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}\n' \
+        "$root/usr/lib/$arch:$root/lib/$arch:$root/usr/lib"
     case ${program##*/} in
     qemu-system-*)
         printf 'export QEMU_MODULE_DIR=%q\n' "$root/usr/lib/$arch/qemu"
         for dir in "$root"/usr/share/{qemu,seabios}; do
             flags+=(-L "$dir")
         done
+        ;;
+    mmdebstrap)
+        printf 'export PERL5LIB=%q\n' "$(printf %s: "$root"/usr/{share,lib/"$arch"}/perl/*.*.*)"
         ;;
     ruby*)
         for dir in "$root"/usr/lib/{,"$arch"/}ruby/{[0-9]*,vendor_ruby}; do
@@ -160,9 +203,7 @@ print_wrapper() {
 fetch_kernel() {
     local meta=$1 kernels=$PAGEPRESS_CACHE/$2 packages modules series
     mkdir -p "$kernels"
-    # Resolved as if nothing were installed, since the host may run this very kernel.
-    packages=$(missing_packages "$meta" -o Dir::State::status=/dev/null |
-        grep -E '^linux-(image|binary|modules)-')
+    packages=$(with_dependencies "$meta" | grep -E '^linux-(image|binary|modules)-')
     # shellcheck disable=SC2086 # one package a word
     unpack $packages
     modules=$(find root -type d -regex '.*/lib/modules/[^/]*' -print -quit)
@@ -185,8 +226,7 @@ fetch_headers() {
     local package=linux-headers-$1 link
     # The build's own tools need libelf, which the host may lack.
     # shellcheck disable=SC2046 # one package a word
-    unpack $(missing_packages "$package" -o Dir::State::status=/dev/null |
-        grep -E '^(linux-(headers|kbuild)-|libelf1)')
+    unpack $(with_dependencies "$package" | grep -E '^(linux-(headers|kbuild)-|libelf1)')
     find root -type l -lname '/*' | while read -r link; do
         ln -sfnr "root$(readlink "$link")" "$link"
     done
