@@ -1,15 +1,14 @@
 //! Running `pagepress estimate`.
 
-use std::process::Command;
-
 use anyhow::{Result, ensure};
 use serde_json::Value;
 
 use crate::host::built;
+use crate::host::command::isolated;
 
 /// Its JSON. Fails unless it succeeds and shows progress.
 pub fn estimate(args: &[&str]) -> Result<Value> {
-    let output = Command::new(built::daemon()?)
+    let output = isolated(built::daemon()?)?
         .args(["estimate", "--json"])
         .args(args)
         .output()?;

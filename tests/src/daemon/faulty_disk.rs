@@ -3,7 +3,6 @@
 //! `faulty_disk.c` is preloaded into the daemon and obeys a shared control file.
 
 use std::fs::{self, File};
-use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
@@ -12,6 +11,7 @@ use rustix::io::Errno;
 use vm_memory::{FileOffset, MmapRegion, VolatileMemory};
 
 use super::process::Daemon;
+use crate::host::command::isolated;
 use crate::host::wait;
 
 /// `pread64` or `pwrite64`, on the spill only.
@@ -43,7 +43,7 @@ impl FaultyDisk {
         let source = daemon.disk.path().join("faulty_disk.c");
         let library = source.with_extension("so");
         fs::write(&source, include_str!("faulty_disk.c"))?;
-        let cc = Command::new("cc")
+        let cc = isolated("cc")?
             .args(["-shared", "-fPIC", "-Wall", "-Wextra", "-Werror", "-o"])
             .args([&library, &source])
             .arg("-ldl")

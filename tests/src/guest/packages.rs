@@ -1,19 +1,18 @@
 //! The Debian packages, built from this checkout with the daemon under test.
 
 use std::path::Path;
-use std::process::Command;
 
 use anyhow::Result;
 use tempfile::{NamedTempFile, TempDir};
 
 use crate::host::built::{self, checkout};
-use crate::host::command::run;
+use crate::host::command::{isolated, run};
 
 /// A folder with both packages, and a later revision of each in `next/`.
 pub fn build() -> Result<TempDir> {
     let dir = tempfile::tempdir()?;
     for (folder, revision) in [("", "1"), ("next", "2")] {
-        let mut package = Command::new(checkout().join("scripts/package"));
+        let mut package = isolated(checkout().join("scripts/package"))?;
         run(package
             .arg(dir.path().join(folder))
             .arg(built::daemon()?)
@@ -29,7 +28,7 @@ pub fn archive(dir: &Path) -> Result<NamedTempFile> {
         std::fs::copy(built::program(name)?, dir.join(name))?;
     }
     let archive = NamedTempFile::new()?;
-    run(Command::new("tar")
+    run(isolated("tar")?
         .arg("-cf")
         .arg(archive.path())
         .arg("-C")

@@ -10,6 +10,7 @@ use tempfile::TempDir;
 
 use super::qmp::Qmp;
 use super::shell::Shell;
+use crate::host::command::allow_inspection;
 use crate::host::wait;
 
 /// Killed and cleared away on drop.
@@ -26,7 +27,7 @@ impl Qemu {
         command.args(["-serial", &format!("unix:{at}/shell,server=on,wait=off")]);
         command.args(["-qmp", &format!("unix:{at}/qmp,server=on,wait=off")]);
         let log = File::create(dir.path().join("qemu.log"))?;
-        command
+        allow_inspection(&mut command)
             .stdin(Stdio::null())
             .stdout(log.try_clone()?)
             .stderr(log);

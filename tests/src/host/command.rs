@@ -1,11 +1,14 @@
 //! Running a command to its end.
 
+use std::ffi::OsStr;
+use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
+use rustix::process::{PTracer, set_ptracer};
 use serde_json::Value;
 
-use super::built;
+use super::{built, cache};
 
 #[derive(Debug)]
 pub struct Ran {
@@ -47,6 +50,26 @@ pub fn run(command: &mut Command) -> Result<Ran> {
     })
 }
 
+/// A command that sees none of the user's variables, and only the cache's and the system's programs.
+pub fn isolated(program: impl AsRef<OsStr>) -> Result<Command> {
+    let mut path = cache::dir()?.join("bin").into_os_string();
+    path.push(":/usr/sbin:/usr/bin:/sbin:/bin");
+    let mut command = Command::new(program);
+    command.env_clear().env("PATH", path);
+    Ok(command)
+}
+
+/// Lets `pagepress estimate` read the process's memory where Yama allows that only to its ancestors.
+pub fn allow_inspection(command: &mut Command) -> &mut Command {
+    let allow = || {
+        // A kernel without Yama refuses this, and needs none of it.
+        let _ = set_ptracer(PTracer::Any);
+        Ok(())
+    };
+    // SAFETY: between fork and exec, this makes one system call and touches no shared state.
+    unsafe { command.pre_exec(allow) }
+}
+
 pub fn pagepress(args: &[&str]) -> Result<Ran> {
-    run(Command::new(built::daemon()?).args(args))
+    run(isolated(built::daemon()?)?.args(args))
 }

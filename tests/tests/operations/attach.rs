@@ -15,12 +15,7 @@ const HEAD: &str =
 /// The value of `xpath`, in a domain that libvirt's schema must accept.
 fn checked(domain: &str, xpath: &str) -> Result<String> {
     let schema = "usr/share/libvirt/schemas/domain.rng";
-    let places = [cache::dir()?.join("packages/libvirt-clients"), "/".into()];
-    let schema = places
-        .iter()
-        .map(|root| root.join(schema))
-        .find(|path| path.exists())
-        .context("libvirt's schema is missing")?;
+    let schema = cache::dir()?.join("packages/libvirt-clients").join(schema);
     let file = tempfile::NamedTempFile::new()?;
     fs::write(&file, domain)?;
     run(cache::command("xmllint")?
@@ -113,6 +108,7 @@ fn the_firmware_still_boots_the_guests_own_disk() -> Result<()> {
         .arg("-drive")
         .arg(format!("if=virtio,format=raw,file={}", disk.display()));
     qemu.args([
+        "-no-user-config",
         "-display",
         "none",
         "-nic",

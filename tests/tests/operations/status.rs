@@ -3,13 +3,13 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 
 use anyhow::Result;
 use pagepress_tests::daemon::Daemon;
 use pagepress_tests::daemon::fleet::Fleet;
 use pagepress_tests::host::built;
-use pagepress_tests::host::command::pagepress;
+use pagepress_tests::host::command::{isolated, pagepress, run};
 use pagepress_tests::verify::steps::{MIB, halving, metric, verify, wait_for, with_client};
 use serde_json::Value;
 
@@ -71,12 +71,12 @@ fn a_daemon_is_found_without_naming_its_socket() -> Result<()> {
     let script = "$0 status 2>&1 || true
                   $0 serve --socket-path web.sock --state-dir state --no-spill 2>log &
                   until grep -q serving log; do sleep 0.05; done; cd /; $0 status; $0 set --pool-max 8M; kill $!";
-    let mut shell = Command::new("unshare");
+    let mut shell = isolated("unshare")?;
     shell
         .args(["-rn", "sh", "-ec", script])
         .arg(built::daemon()?)
         .current_dir(dir.path());
-    let text = pagepress_tests::host::command::run(&mut shell)?.text()?;
+    let text = run(&mut shell)?.text()?;
     assert!(
         text.starts_with("pagepress: no daemon is running")
             && text.contains("web: waiting for QEMU"),
@@ -127,7 +127,7 @@ fn many_vms_get_a_row_each_and_any_name_stays_plain_text() -> Result<()> {
 #[test]
 fn the_live_view_follows_the_daemon_through_a_restart() -> Result<()> {
     let mut daemon = Daemon::spawn(&[])?;
-    let mut view = Command::new(built::daemon()?);
+    let mut view = isolated(built::daemon()?)?;
     let mut view = view
         .args(["status", "--watch", "--json", "--control"])
         .arg(daemon.control())

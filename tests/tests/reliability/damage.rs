@@ -3,13 +3,13 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use anyhow::Result;
 use pagepress_tests::client::Queue;
 use pagepress_tests::client::pages;
 use pagepress_tests::daemon::Daemon;
 use pagepress_tests::host::built;
+use pagepress_tests::host::command::isolated;
 use pagepress_tests::verify::steps::{
     PAGE, assert_refuses, assert_same, connect, halving, page, refused, tier, verify, with_client,
 };
@@ -100,7 +100,7 @@ impl Victim {
 
     /// The exit code of `pagepress check`, and the slots that it names.
     fn check(&self) -> Result<(Option<i32>, Vec<u64>)> {
-        let output = Command::new(built::daemon()?)
+        let output = isolated(built::daemon()?)?
             .args(["check", "--json", "--state-dir"])
             .arg(&self.daemon.state_dir)
             .output()?;

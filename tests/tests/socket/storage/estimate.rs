@@ -2,12 +2,13 @@
 
 use std::fs;
 use std::io::{BufRead, BufReader};
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 
 use anyhow::Result;
 use pagepress_tests::client::pages;
 use pagepress_tests::daemon::estimate::{estimate, figure};
 use pagepress_tests::host::built;
+use pagepress_tests::host::command::{allow_inspection, isolated};
 use pagepress_tests::verify::steps::{metric, wait_for, with_client};
 
 #[test]
@@ -42,7 +43,7 @@ fn the_estimate_for_a_file_is_what_the_daemon_then_holds() -> Result<()> {
 fn a_running_process_is_sampled_and_not_disturbed() -> Result<()> {
     // The shell holds 16 MiB of text.
     let script = "text=$(seq 2300000); echo ready; read -r _; echo ${#text}";
-    let mut shell = Command::new("sh")
+    let mut shell = allow_inspection(&mut isolated("sh")?)
         .args(["-c", script])
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
@@ -65,7 +66,9 @@ fn a_running_process_is_sampled_and_not_disturbed() -> Result<()> {
 
 #[test]
 fn what_cannot_be_estimated_gets_one_line_that_says_why() -> Result<()> {
-    let mut small = Command::new("cat").stdin(Stdio::piped()).spawn()?;
+    let mut small = allow_inspection(&mut isolated("cat")?)
+        .stdin(Stdio::piped())
+        .spawn()?;
     let pid = small.id().to_string();
     for (args, cause) in [
         (&[][..], "required"),
@@ -74,7 +77,7 @@ fn what_cannot_be_estimated_gets_one_line_that_says_why() -> Result<()> {
         (&["--pid", "0"], "no process 0"),
         (&["--qemu", &pid], "no guest RAM"),
     ] {
-        let output = Command::new(built::daemon()?)
+        let output = isolated(built::daemon()?)?
             .arg("estimate")
             .args(args)
             .output()?;
