@@ -1,15 +1,23 @@
 //! The guest driver, built from this checkout for a test kernel.
 
-use std::collections::BTreeMap;
-use std::fs;
+use std::fs::{self, File};
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
 
 use anyhow::{Result, ensure};
 use tempfile::TempDir;
 
 use super::kernel::Kernel;
-use crate::host::cache;
+use crate::host::built::checkout;
+use crate::host::command::{isolated, run};
+
+/// Any warning is an error. Debug information would only take up the guest's RAM, and without
+/// it a host that has `pahole` would fail to make BTF.
+const FLAGS: [&str; 3] = [
+    "W=1",
+    "KCFLAGS=-Werror -g0",
+    "CONFIG_DEBUG_INFO_BTF_MODULES=",
+];
 
 /// What a guest swaps through.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -21,19 +29,38 @@ pub enum Driver {
 }
 
 pub fn source_dir() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("../guest-driver")
+    checkout().join("guest-driver")
 }
 
-/// `pagepress.ko` for `kernel`, built once in a process. Any warning under `W=1` is an error.
+/// `pagepress.ko` for `kernel`. The cache keeps it until anything that it is made from changes.
 pub fn module(kernel: &Kernel) -> Result<Vec<u8>> {
-    static BUILT: Mutex<BTreeMap<PathBuf, Vec<u8>>> = Mutex::new(BTreeMap::new());
-    let mut built = BUILT
-        .lock()
-        .unwrap_or_else(|poisoned| poisoned.into_inner());
-    if !built.contains_key(&kernel.dir) {
-        built.insert(kernel.dir.clone(), build(kernel)?);
+    let dir = kernel.dir.join("built");
+    fs::create_dir_all(&dir)?;
+    let lock = File::open(&dir)?;
+    lock.lock()?;
+    let path = dir.join(format!("{:016x}.ko", fingerprint()?));
+    if !path.exists() {
+        let draft = dir.join("draft");
+        fs::write(&draft, build(kernel)?)?;
+        fs::rename(draft, &path)?;
     }
-    Ok(built[&kernel.dir].clone())
+    Ok(fs::read(path)?)
+}
+
+/// A hash of the sources, the flags and the compiler.
+fn fingerprint() -> Result<u64> {
+    let mut sources = Vec::new();
+    for entry in fs::read_dir(source_dir())? {
+        let entry = entry?;
+        if entry.path().is_file() {
+            sources.push((entry.file_name(), fs::read(entry.path())?));
+        }
+    }
+    sources.sort();
+    let compiler = run(isolated("gcc")?.arg("--version"))?.text()?;
+    let mut hasher = DefaultHasher::new();
+    (sources, FLAGS, compiler, env!("CARGO_PKG_VERSION")).hash(&mut hasher);
+    Ok(hasher.finish())
 }
 
 /// Builds from what `make install` gives DKMS, which shows that to be complete.
@@ -47,13 +74,12 @@ fn build(kernel: &Kernel) -> Result<Vec<u8>> {
     let source = root
         .path()
         .join(concat!("usr/src/pagepress-", env!("CARGO_PKG_VERSION")));
-    // Debug information would only take up the guest's RAM.
-    make(&source, kernel, &["-j4", "W=1", "KCFLAGS=-Werror -g0"])?;
+    make(&source, kernel, &[&["-j4"], &FLAGS[..]].concat())?;
     Ok(fs::read(source.join("pagepress.ko"))?)
 }
 
 fn make(dir: &Path, kernel: &Kernel, args: &[&str]) -> Result<()> {
-    let output = cache::command("make")?
+    let output = isolated("make")?
         .env(
             "LD_LIBRARY_PATH",
             kernel.dir.join("headers/usr/lib/x86_64-linux-gnu"),
