@@ -2,9 +2,11 @@
 
 use std::io::{BufRead, BufReader, ErrorKind, Write};
 use std::os::unix::net::UnixStream;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
+
+use crate::host::wait::Deadline;
 
 /// Ends a command's output, followed by its exit status. Also sent once after each boot.
 const DONE: &str = "@@pagepress-done ";
@@ -37,12 +39,12 @@ impl Shell {
         mut on_line: impl FnMut(&str),
         alive: impl Fn() -> Result<()>,
     ) -> Result<Output> {
-        let deadline = Instant::now() + timeout;
+        let mut deadline = Deadline::after(timeout);
         let mut lines = Vec::new();
         let mut pending = Vec::new();
         loop {
             ensure!(
-                Instant::now() < deadline,
+                !deadline.has_passed(),
                 "no end after {timeout:?}; output so far:\n{}",
                 lines.join("\n")
             );

@@ -80,6 +80,14 @@ pub fn wait_for(daemon: &Daemon, what: &str, done: impl Fn(&Metrics) -> bool) ->
         .with_context(|| daemon.metrics().map(|now| now.brief()).unwrap_or_default())
 }
 
+/// The packer takes only CPU time that no other thread wants, so a busy machine can keep it
+/// waiting for minutes.
+pub fn wait_until_packed(daemon: &Daemon) -> Result<()> {
+    wait::until("packing", 600, || {
+        metric(daemon, "pagepress_unpacked_pages").is_ok_and(|pages| pages == 0)
+    })
+}
+
 pub fn wait_for_disconnect(daemon: &Daemon) -> Result<()> {
     wait_for(daemon, "the disconnect to be seen", |now| {
         now.get("pagepress_connected") == 0.0

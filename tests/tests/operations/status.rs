@@ -10,7 +10,9 @@ use pagepress_tests::daemon::Daemon;
 use pagepress_tests::daemon::fleet::Fleet;
 use pagepress_tests::host::built;
 use pagepress_tests::host::command::{isolated, pagepress, run};
-use pagepress_tests::verify::steps::{MIB, halving, metric, verify, wait_for, with_client};
+use pagepress_tests::verify::steps::{
+    MIB, halving, metric, verify, wait_for, wait_until_packed, with_client,
+};
 use serde_json::Value;
 
 use crate::support::AWKWARD;
@@ -28,9 +30,7 @@ fn capacity_data_ram_and_recompression_are_shown_apart() -> Result<()> {
     let data = halving(1, 16 * MIB);
     queue.write(0, &data)?;
     verify(&mut queue, 0, &data)?;
-    wait_for(&daemon, "packing", |now| {
-        now.get("pagepress_unpacked_pages") == 0.0
-    })?;
+    wait_until_packed(&daemon)?;
 
     let text = daemon.ask(&["status"])?.text()?;
     assert!(text.starts_with("vm: connected"), "{text}");

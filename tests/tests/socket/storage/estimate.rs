@@ -9,7 +9,7 @@ use pagepress_tests::client::pages;
 use pagepress_tests::daemon::estimate::{estimate, figure};
 use pagepress_tests::host::built;
 use pagepress_tests::host::command::{allow_inspection, isolated};
-use pagepress_tests::verify::steps::{metric, wait_for, with_client};
+use pagepress_tests::verify::steps::{metric, wait_until_packed, with_client};
 
 #[test]
 fn the_estimate_for_a_file_is_what_the_daemon_then_holds() -> Result<()> {
@@ -25,9 +25,9 @@ fn the_estimate_for_a_file_is_what_the_daemon_then_holds() -> Result<()> {
     for (row, codec, after) in fast.into_iter().chain([("packed", "wk64,lz4", "0s")]) {
         let (daemon, mut queue) = with_client(&["--codec", codec, "--recompress-after", after])?;
         queue.write(0, &data)?;
-        wait_for(&daemon, "packing", |now| {
-            after == "never" || now.get("pagepress_unpacked_pages") == 0.0
-        })?;
+        if after != "never" {
+            wait_until_packed(&daemon)?;
+        }
         assert!(queue.read(0, data.len())? == data);
         let held = (metric(&daemon, "pagepress_tier_bytes")? + 8 * 1024) as f64;
         let estimated = figure(&json, row, "ram_bytes");
