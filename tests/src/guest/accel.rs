@@ -1,7 +1,6 @@
 //! The choice between KVM and emulation.
 
 use std::fs::{self, File};
-use std::sync::Mutex;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -22,8 +21,6 @@ impl Accel {
     /// Asks `boot` to try a guest, within a time limit if given one: `/dev/kvm` can open and
     /// still hang a guest. The verdict is kept until the host reboots.
     pub(super) fn choose(boot: impl Fn(Self, Option<Duration>) -> Result<()>) -> Result<Self> {
-        static ONE_TRIAL: Mutex<()> = Mutex::new(());
-
         if File::options()
             .read(true)
             .write(true)
@@ -32,7 +29,8 @@ impl Accel {
         {
             return Ok(Self::Tcg);
         }
-        let _guard = ONE_TRIAL.lock();
+        let one_trial = File::open(cache::dir()?)?;
+        one_trial.lock()?;
         let path = cache::dir()?.join("accel");
         let boot_id = fs::read_to_string("/proc/sys/kernel/random/boot_id")?;
         let verdict = |accel: Self| format!("{accel:?} {boot_id}");
@@ -54,10 +52,12 @@ impl Accel {
         Ok(accel)
     }
 
-    pub(super) fn qemu_args(self) -> &'static [&'static str] {
+    /// Emulated vCPUs share one thread unless they are to be `parallel`.
+    pub(super) fn qemu_args(self, parallel: bool) -> &'static [&'static str] {
         match self {
             Self::Kvm => &["-accel", "kvm", "-cpu", "host"],
-            Self::Tcg => &["-accel", "tcg,tb-size=256"],
+            Self::Tcg if parallel => &["-accel", "tcg,tb-size=256,thread=multi"],
+            Self::Tcg => &["-accel", "tcg,tb-size=256,thread=single"],
         }
     }
 }

@@ -1,10 +1,11 @@
 //! What a guest is made of, and the QEMU command line for it.
 
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
 
 use super::accel::Accel;
@@ -15,9 +16,11 @@ use super::qemu::Qemu;
 use super::running::Guest;
 use crate::host::built;
 use crate::host::cache;
+use crate::host::command::{isolated, run};
 
-/// The timer check fails spuriously on a busy host, and the self-tests slow an emulated boot.
-const KERNEL_ARGS: &str = "console=ttyS0 loglevel=7 no_timer_check cryptomgr.notests";
+/// The timer check fails spuriously on a busy host. The rest only slows an emulated boot.
+const KERNEL_ARGS: &str = "console=ttyS0 loglevel=7 no_timer_check cryptomgr.notests \
+    initcall_blacklist=jent_mod_init,trace_eval_init,tracer_init_tracefs";
 
 /// By default: the oldest kernel, 128 MiB, one vCPU, our guest programs, and no disk.
 #[derive(Clone, Debug)]
@@ -30,6 +33,7 @@ pub struct Builder {
     /// The folder of a whole system to boot.
     system: Option<PathBuf>,
     vcpus: usize,
+    parallel: bool,
     socket: Option<PathBuf>,
     qemu_args: Vec<String>,
     kernel_args: String,
@@ -49,6 +53,7 @@ impl Default for Builder {
             ram_backend: Some("memory-backend-memfd,share=on".into()),
             system: None,
             vcpus: 1,
+            parallel: false,
             socket: None,
             qemu_args: Vec::new(),
             kernel_args: KERNEL_ARGS.into(),
@@ -142,14 +147,22 @@ impl Builder {
 
     /// The busybox guest's kernel and initramfs, for something else to boot.
     pub fn export(&self, dir: &Path) -> Result<()> {
-        let kernel = self.kernel.clone().map_or_else(Kernel::oldest, Ok)?;
-        std::fs::copy(kernel.image(), dir.join("vmlinuz"))?;
+        let kernel = self.chosen_kernel()?;
+        std::fs::copy(kernel.dir.join("vmlinuz"), dir.join("vmlinuz"))?;
         self.initramfs(&kernel)?.write(&dir.join("initramfs"))
     }
 
+    /// When emulated they take turns on one host thread. With a thread each, they spin for as
+    /// long as a busy host keeps one of them waiting.
     pub fn vcpus(mut self, vcpus: usize) -> Self {
         self.vcpus = vcpus;
         self
+    }
+
+    /// vCPUs that run at the same instant even when emulated, for races and for benchmarks.
+    pub fn parallel_vcpus(mut self, vcpus: usize) -> Self {
+        self.parallel = true;
+        self.vcpus(vcpus)
     }
 
     /// Attaches the vhost-user-blk back end that listens on `socket`.
@@ -220,13 +233,32 @@ impl Builder {
     /// Starts QEMU paused, for a guest that is not expected to come up.
     pub fn launch(&self) -> Result<Qemu> {
         let dir = TempDir::with_prefix("pagepress-guest-")?;
-        if self.system.is_none() {
-            self.export(dir.path())?;
-        }
-        Qemu::spawn(
-            self.command(self.system.as_deref().unwrap_or(dir.path()))?,
-            dir,
-        )
+        let mut qemu = self.command(self.accel.map_or_else(Accel::detect, Ok)?)?;
+        let (kernel_dir, initramfs) = if let Some(system) = &self.system {
+            qemu.arg("-drive").arg(format!(
+                "if=virtio,format=raw,snapshot=on,file={}/root.img",
+                system.display()
+            ));
+            (system.clone(), system.join("initramfs"))
+        } else {
+            let (kernel, initramfs) = (self.chosen_kernel()?, dir.path().join("initramfs"));
+            self.initramfs(&kernel)?.write(&initramfs)?;
+            (kernel.dir, initramfs)
+        };
+        qemu.arg("-kernel").arg(kernel_dir.join("vmlinux"));
+        qemu.arg("-initrd").arg(initramfs);
+        qemu.args(["-append", &self.kernel_args]);
+        Qemu::spawn(qemu, dir)
+    }
+
+    /// Starts QEMU paused and with nothing to boot, for its monitor and its devices alone.
+    pub fn launch_empty(&self) -> Result<Qemu> {
+        let qemu = self.command(Accel::Tcg)?;
+        Qemu::spawn(qemu, TempDir::with_prefix("pagepress-guest-")?)
+    }
+
+    fn chosen_kernel(&self) -> Result<Kernel> {
+        self.kernel.clone().map_or_else(Kernel::oldest, Ok)
     }
 
     fn initramfs(&self, kernel: &Kernel) -> Result<Initramfs> {
@@ -259,49 +291,37 @@ impl Builder {
         Ok(root)
     }
 
-    /// `dir` has the kernel and the initramfs.
-    fn command(&self, dir: &Path) -> Result<Command> {
+    /// The machine and its devices.
+    fn command(&self, accel: Accel) -> Result<Command> {
         let ram = format!("{}M", self.ram_mib);
         let mut qemu = cache::command("qemu-system-x86_64")?;
         qemu.args(["-nodefaults", "-no-user-config", "-display", "none"]);
-        qemu.args(self.accel.map_or_else(Accel::detect, Ok)?.qemu_args());
+        qemu.args(accel.qemu_args(self.parallel));
         qemu.args(["-smp", &self.vcpus.to_string(), "-machine", "q35,sata=off"]);
         if let Some(backend) = &self.ram_backend {
             qemu.args(["-m", &ram, "-machine", "memory-backend=ram"]);
             qemu.args(["-object", &format!("{backend},id=ram,size={ram}")]);
         }
-        if self.system.is_some() {
-            qemu.arg("-drive").arg(format!(
-                "if=virtio,format=raw,snapshot=on,file={}/root.img",
-                dir.display()
-            ));
-        }
-        qemu.arg("-kernel").arg(dir.join("vmlinuz"));
-        qemu.arg("-initrd").arg(dir.join("initramfs"));
-        qemu.args(["-append", &self.kernel_args]);
         if let Some(socket) = &self.socket {
-            let path = socket.display();
-            qemu.args([
-                "-chardev",
-                &format!("socket,id=swap,path={path},{}", reconnect()?),
-            ]);
-            qemu.args(["-device", "vhost-user-blk-pci,chardev=swap"]);
+            let chardev = chardev(socket, qemu.get_program())?;
+            qemu.args(["-chardev", &chardev]);
+            qemu.args(["-device", "vhost-user-blk-pci,chardev=pagepress"]);
         }
         qemu.args(&self.qemu_args);
         Ok(qemu)
     }
 }
 
-/// QEMU 9.2 brought `reconnect-ms`, and later releases know only that.
-fn reconnect() -> Result<&'static str> {
-    let help = cache::command("qemu-system-x86_64")?
-        .arg("-help")
-        .output()?;
-    Ok(
-        if String::from_utf8_lossy(&help.stdout).contains("reconnect-ms") {
-            "reconnect-ms=1000"
-        } else {
-            "reconnect=1"
-        },
-    )
+/// As `pagepress attach` prints it, since the option to reconnect depends on QEMU's version.
+fn chardev(socket: &Path, qemu: &OsStr) -> Result<String> {
+    let mut attach = isolated(built::daemon()?)?;
+    attach.args(["attach", "--json", "--memory", "1G"]);
+    attach
+        .arg("--socket-path")
+        .arg(socket)
+        .arg("--qemu")
+        .arg(qemu);
+    let words: Vec<String> = serde_json::from_value(run(&mut attach)?.json()?)?;
+    let mut rest = words.into_iter().skip_while(|word| word != "-chardev");
+    rest.nth(1).context("attach printed no -chardev")
 }

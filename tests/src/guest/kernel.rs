@@ -58,10 +58,6 @@ impl Kernel {
         Self::all()?.pop().context("no guest kernel")
     }
 
-    pub fn image(&self) -> PathBuf {
-        self.dir.join("vmlinuz")
-    }
-
     /// The files that provide the named modules, each after those it depends on.
     /// Modules that are built in need none.
     pub fn module_files(&self, names: &[String]) -> Result<Vec<PathBuf>> {

@@ -40,7 +40,7 @@ impl Everything {
             Value::from(AWKWARD)
         ))?;
         fleet.daemon.start()?;
-        let qemu = Guest::builder().balloon(&qmp).launch()?;
+        let qemu = Guest::builder().balloon(&qmp).launch_empty()?;
         let device = Device::connect(&fleet.socket("ballooned"))?;
         let mut ring = device.ring(0, 128)?;
         ring.expect_ok(&Request::new(

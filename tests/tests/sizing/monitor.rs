@@ -32,7 +32,7 @@ fn budgeted(flag: &str) -> Result<(Daemon, std::path::PathBuf)> {
 fn a_monitor_that_is_busy_then_gone_then_late_is_followed_throughout() -> Result<()> {
     let (mut daemon, path) = budgeted("--qmp")?;
     let machine = Guest::builder().balloon(&path);
-    let mut qemu = machine.launch()?;
+    let mut qemu = machine.launch_empty()?;
     qemu.connect_qmp()?;
     let other_client = Qmp::new(UnixStream::connect(&path)?)?;
     daemon.start()?;
@@ -47,7 +47,7 @@ fn a_monitor_that_is_busy_then_gone_then_late_is_followed_throughout() -> Result
     drop(qemu);
     await_balloon(&daemon, false)?;
     assert!(daemon.metrics()?.is_sized_by("no_balloon"));
-    let _qemu = machine.launch()?;
+    let _qemu = machine.launch_empty()?;
     await_balloon(&daemon, true)?;
     verify(&mut queue, 0, &data)
 }
@@ -57,12 +57,12 @@ fn qemu_can_connect_to_us_and_a_missing_balloon_is_named() -> Result<()> {
     let (mut daemon, path) = budgeted("--qmp-listen")?;
     daemon.start()?;
     let machine = Guest::builder().qemu_args(&["-qmp", &format!("unix:{}", path.display())]);
-    let qemu = machine.launch()?;
+    let qemu = machine.launch_empty()?;
     await_log(&daemon, "no virtio-balloon device")?;
     drop(qemu);
     let _qemu = machine
         .qemu_args(&["-device", "virtio-balloon-pci"])
-        .launch()?;
+        .launch_empty()?;
     await_balloon(&daemon, true)?;
     await_log(&daemon, "lacks deflate-on-oom=on")
 }

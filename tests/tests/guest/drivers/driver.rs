@@ -92,7 +92,7 @@ fn no_late_free_destroys_a_page_in_a_reused_slot() -> Result<()> {
         let _turn = turn();
         // Swap is so small that each freed slot is taken again at once.
         let daemon = Daemon::spawn(&["--size", "16M"])?;
-        let mut guest = guest(&daemon, &kernel).boot()?;
+        let mut guest = guest(&daemon, &kernel).parallel_vcpus(2).boot()?;
         guest.up(Driver::Module)?;
         let cgroup = guest.cgroup()?;
         guest.run(&format!(

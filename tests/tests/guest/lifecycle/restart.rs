@@ -65,7 +65,7 @@ fn survives_twenty_kills(driver: Driver, kernel: &Kernel) -> Result<()> {
     let mut daemon = Daemon::spawn(&["--pool-max", "8M"])?;
     let mut guest = guest_on(&daemon)
         .kernel(kernel)
-        .vcpus(2)
+        .parallel_vcpus(2)
         .with_module()
         .boot()?;
     let load = Load::start(&mut guest, driver)?;

@@ -110,7 +110,7 @@ fn compare(args: &Args, kernel: &Kernel) -> Result<[[f64; 4]; 2]> {
         let held = held_after_exit(
             builder
                 .clone()
-                .vcpus(2)
+                .parallel_vcpus(2)
                 .kernel_args("rootfstype=ramfs")
                 .boot()?,
             &daemon,
