@@ -1,7 +1,9 @@
 //! The daemon under real Linux guests in QEMU.
+//!
+//! Tests start in the order of their names. With the long ones early, no core idles at the end.
 
+mod budget;
 mod drivers;
 mod install;
 mod lifecycle;
-mod sizing;
 mod support;

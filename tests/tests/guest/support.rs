@@ -1,35 +1,9 @@
 //! Steps that several tests take.
 
-use std::sync::{Condvar, Mutex};
-use std::thread::available_parallelism;
-
 use anyhow::{Result, ensure};
 use pagepress_tests::daemon::Daemon;
 use pagepress_tests::guest::{Builder, Driver, Guest, Job};
 use pagepress_tests::host::wait;
-
-static RUNNING: Mutex<usize> = Mutex::new(0);
-static ENDED: Condvar = Condvar::new();
-
-/// Leave to run a guest. Each wants about two cores.
-pub struct Turn(());
-
-pub fn turn() -> Turn {
-    let limit = available_parallelism()
-        .map_or(0, |cores| cores.get() / 2)
-        .max(2);
-    *ENDED
-        .wait_while(RUNNING.lock().unwrap(), |running| *running >= limit)
-        .unwrap() += 1;
-    Turn(())
-}
-
-impl Drop for Turn {
-    fn drop(&mut self) {
-        *RUNNING.lock().unwrap() -= 1;
-        ENDED.notify_one();
-    }
-}
 
 pub fn guest_on(daemon: &Daemon) -> Builder {
     Guest::builder().socket(&daemon.socket)

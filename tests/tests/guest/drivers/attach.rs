@@ -9,7 +9,7 @@ use pagepress_tests::guest::{Builder, Driver, Guest, Kernel};
 use pagepress_tests::host::wait;
 use tempfile::NamedTempFile;
 
-use crate::support::{check_healthy, guest_on, turn, write_random};
+use crate::support::{check_healthy, guest_on, write_random};
 
 /// Puts pages in swap that outlast the command, and prints their digest.
 const SWAP_SOME: &str = "mkdir -p /mnt; mount -t tmpfs tmp /mnt
@@ -80,7 +80,6 @@ fn swap_beside_other_disk(guest: &mut Guest, daemon: &Daemon) -> Result<()> {
 fn another_disk_is_undisturbed_through_reloads_and_reboots_whichever_module_loads_first()
 -> Result<()> {
     for kernel in Kernel::all()? {
-        let _turn = turn();
         let daemon = Daemon::spawn(&[])?;
         let builder = guest_on(&daemon)
             .kernel(&kernel)
@@ -104,7 +103,6 @@ fn another_disk_is_undisturbed_through_reloads_and_reboots_whichever_module_load
 #[test]
 fn a_disk_that_only_has_our_serial_is_handed_back_and_never_formatted() -> Result<()> {
     for kernel in Kernel::all()? {
-        let _turn = turn();
         let (builder, file, data) =
             with_disk(Guest::builder().kernel(&kernel).with_module(), "pagepress")?;
         let mut guest = builder.boot()?;
@@ -126,7 +124,6 @@ fn a_disk_that_only_has_our_serial_is_handed_back_and_never_formatted() -> Resul
 
 #[test]
 fn without_the_module_the_helper_sets_up_the_stock_driver() -> Result<()> {
-    let _turn = turn();
     let daemon = Daemon::spawn(&["--size", "64M"])?;
     let mut guest = guest_on(&daemon).boot()?;
     assert!(

@@ -4,11 +4,8 @@ use anyhow::Result;
 use pagepress_tests::daemon::Daemon;
 use pagepress_tests::demo;
 
-use crate::support::turn;
-
 #[test]
 fn a_program_of_twice_the_guests_ram_runs_through_a_pool_that_spills() -> Result<()> {
-    let _turn = turn();
     let daemon = Daemon::spawn(&["--pool-max", "8M"])?;
     let report = demo::run(&daemon, 2, |line| println!("{line}"))?;
     println!("{report}");

@@ -10,7 +10,7 @@ use pagepress_tests::guest::{Builder, Driver, Guest, Kernel};
 use pagepress_tests::host::wait;
 use serde_json::json;
 
-use crate::support::{Load, await_swapping, check_healthy, guest_on, turn};
+use crate::support::{Load, await_swapping, check_healthy, guest_on};
 
 fn counter(guest: &mut Guest, name: &str) -> Result<u64> {
     Ok(guest
@@ -24,7 +24,6 @@ fn guest(daemon: &Daemon, kernel: &Kernel) -> Builder {
 
 /// Runs loads of twice the guest's RAM; after each, the host must let go of the pages.
 fn swaps_at_twice_its_ram(kernel: &Kernel) -> Result<()> {
-    let _turn = turn();
     let daemon = Daemon::spawn(&["--pool-max", "48M"])?;
     // The files of a tmpfs root would be swapped out too, and rightly stay.
     let mut guest = guest(&daemon, kernel)
@@ -89,7 +88,6 @@ fn the_newest_kernel_swaps_at_twice_its_ram_with_and_without_huge_pages() -> Res
 #[test]
 fn no_late_free_destroys_a_page_in_a_reused_slot() -> Result<()> {
     for kernel in Kernel::all()? {
-        let _turn = turn();
         // Swap is so small that each freed slot is taken again at once.
         let daemon = Daemon::spawn(&["--size", "16M"])?;
         let mut guest = guest(&daemon, &kernel).parallel_vcpus(2).boot()?;
@@ -125,7 +123,6 @@ fn ticks(pid: u32) -> Result<u64> {
 #[test]
 fn the_guest_sleeps_while_paused_or_without_a_back_end_and_then_goes_on() -> Result<()> {
     for kernel in Kernel::all()? {
-        let _turn = turn();
         let mut daemon = Daemon::spawn(&["--pool-max", "8M"])?;
         let mut guest = guest(&daemon, &kernel).boot()?;
         let load = Load::start(&mut guest, Driver::Module)?;

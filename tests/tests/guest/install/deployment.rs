@@ -11,7 +11,7 @@ use pagepress_tests::guest::Guest;
 use pagepress_tests::guest::packages::{self, UNLOAD};
 use pagepress_tests::host::built::checkout;
 
-use crate::support::{guest_on, turn};
+use crate::support::guest_on;
 
 /// A domain that an operator has already. It swaps if it finds the device.
 const DOMAIN: &str = "<domain type='qemu'><name>web</name><memory unit='MiB'>160</memory>
@@ -26,7 +26,6 @@ const WORK: &str = "pagepress-guest up; mkdir /cgroup; mount -t cgroup2 none /cg
 #[test]
 #[ignore = "it builds a module and boots a guest within an emulated one; scripts/test --slow runs it"]
 fn every_command_of_the_deployment_page_works() -> Result<()> {
-    let _turn = turn();
     let (daemon, dir) = (Daemon::spawn(&[])?, packages::build()?);
     let modules = ["virtio_pci", "virtio_blk", "virtio_balloon"];
     Guest::builder()

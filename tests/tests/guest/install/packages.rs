@@ -10,7 +10,7 @@ use pagepress_tests::guest::{Driver, Guest};
 use pagepress_tests::host::built::checkout;
 use pagepress_tests::host::command::run;
 
-use crate::support::{Load, await_swapping, check_healthy, guest_on, turn};
+use crate::support::{Load, await_swapping, check_healthy, guest_on};
 
 /// The daemon is replaced under the guest's load by the one that the tests built.
 fn serves_a_real_guest_through_an_upgrade(installed: &Path) -> Result<()> {
@@ -30,7 +30,6 @@ fn serves_a_real_guest_through_an_upgrade(installed: &Path) -> Result<()> {
 
 #[test]
 fn the_daemon_from_the_package_serves_a_real_guest() -> Result<()> {
-    let _turn = turn();
     let dir = packages::build()?;
     run(Command::new("sh")
         .args(["-c", "dpkg -x pagepress_*.deb root"])
@@ -42,7 +41,6 @@ fn the_daemon_from_the_package_serves_a_real_guest() -> Result<()> {
 #[test]
 #[ignore = "it builds everything anew; scripts/test --slow runs it"]
 fn the_daemon_from_a_git_url_serves_a_real_guest() -> Result<()> {
-    let _turn = turn();
     let root = tempfile::tempdir()?;
     let url = format!("file://{}", checkout().canonicalize()?.display());
     let mut install = Command::new("cargo");
@@ -56,7 +54,6 @@ fn the_daemon_from_a_git_url_serves_a_real_guest() -> Result<()> {
 /// One guest plays both parts: a host with the daemon's units, and a guest of ours.
 #[test]
 fn the_packages_work_under_systemd() -> Result<()> {
-    let _turn = turn();
     let (daemon, dir) = (Daemon::spawn(&[])?, packages::build()?);
     let archive = packages::archive(dir.path())?;
     let mut system = guest_on(&daemon)

@@ -8,11 +8,10 @@ use pagepress_tests::host::wait;
 use pagepress_tests::verify::steps::wait_for;
 use serde_json::{Value, json};
 
-use crate::support::{check_healthy, turn};
+use crate::support::check_healthy;
 
 #[test]
 fn the_printed_arguments_boot_a_guest_that_can_then_be_unplugged_and_migrated() -> Result<()> {
-    let _turn = turn();
     let mut daemon = Daemon::new(&["--budget", "160M"])?;
     let qmp = daemon.ram.path().join("it's a,b $(x).qmp");
     daemon

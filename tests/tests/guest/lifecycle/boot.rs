@@ -6,12 +6,11 @@ use anyhow::Result;
 use pagepress_tests::daemon::Daemon;
 use pagepress_tests::guest::Kernel;
 
-use crate::support::{check_healthy, guest_on, read_digest, turn, write_random};
+use crate::support::{check_healthy, guest_on, read_digest, write_random};
 
 #[test]
 fn linux_takes_over_from_the_firmware_ring_on_every_boot() -> Result<()> {
     const BOOTS: usize = 6;
-    let _turn = turn();
     let daemon = Daemon::spawn(&[])?;
     let firmware_log = daemon.ram.path().join("firmware.log");
     // The firmware starts one ring of 256 entries at most.
@@ -37,7 +36,6 @@ fn linux_takes_over_from_the_firmware_ring_on_every_boot() -> Result<()> {
 #[test]
 fn every_vcpu_gets_a_queue_that_works() -> Result<()> {
     const VCPUS: usize = 4;
-    let _turn = turn();
     let daemon = Daemon::spawn(&[])?;
     let mut guest = guest_on(&daemon).vcpus(VCPUS).boot()?;
     assert_eq!(
@@ -63,7 +61,6 @@ fn every_vcpu_gets_a_queue_that_works() -> Result<()> {
 
 #[test]
 fn unbind_and_bind_leave_no_stale_ring_index_on_any_kernel() -> Result<()> {
-    let _turn = turn();
     for kernel in Kernel::all()? {
         let daemon = Daemon::spawn(&[])?;
         let mut guest = guest_on(&daemon).kernel(&kernel).vcpus(2).boot()?;

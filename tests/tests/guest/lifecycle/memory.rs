@@ -7,11 +7,10 @@ use pagepress_tests::guest::{Driver, Guest};
 use pagepress_tests::host::wait;
 use serde_json::json;
 
-use crate::support::{check_healthy, guest_on, read_digest, turn, write_random};
+use crate::support::{check_healthy, guest_on, read_digest, write_random};
 
 #[test]
 fn pages_swap_from_and_into_a_dimm_plugged_in_later() -> Result<()> {
-    let _turn = turn();
     let daemon = Daemon::spawn(&[])?;
     // A process's pages come from movable memory first, so the load lives in the DIMM.
     let mut guest = guest_on(&daemon)
@@ -49,7 +48,6 @@ fn pages_swap_from_and_into_a_dimm_plugged_in_later() -> Result<()> {
 
 #[test]
 fn ram_that_is_not_shared_gets_a_log_line_that_names_the_fix() -> Result<()> {
-    let _turn = turn();
     let daemon = Daemon::spawn(&[])?;
     let mut qemu = guest_on(&daemon)
         .ram_backend("memory-backend-ram")
@@ -67,7 +65,6 @@ fn ram_that_is_not_shared_gets_a_log_line_that_names_the_fix() -> Result<()> {
 
 #[test]
 fn an_estimate_sees_the_ram_that_a_guest_has_touched() -> Result<()> {
-    let _turn = turn();
     let mut guest = pagepress_tests::guest::Guest::builder()
         .ram_mib(512)
         .boot()?;

@@ -5,11 +5,10 @@ use pagepress_tests::daemon::Daemon;
 use pagepress_tests::guest::Driver;
 use serde_json::json;
 
-use crate::support::{Load, await_swapping, check_healthy, guest_on, turn};
+use crate::support::{Load, await_swapping, check_healthy, guest_on};
 
 #[test]
 fn pausing_a_swapping_guest_keeps_every_page() -> Result<()> {
-    let _turn = turn();
     let daemon = Daemon::spawn(&["--pool-max", "8M"])?;
     let mut guest = guest_on(&daemon).vcpus(2).boot()?;
     let load = Load::start(&mut guest, Driver::Stock)?;
@@ -25,7 +24,6 @@ fn pausing_a_swapping_guest_keeps_every_page() -> Result<()> {
 
 #[test]
 fn migration_is_refused_and_the_guest_runs_on() -> Result<()> {
-    let _turn = turn();
     let daemon = Daemon::spawn(&[])?;
     let mut guest = guest_on(&daemon).boot()?;
     let load = Load::start(&mut guest, Driver::Stock)?;

@@ -8,7 +8,7 @@ use pagepress_tests::guest::{Driver, Guest, Kernel};
 use pagepress_tests::host::wait;
 
 use crate::support::{
-    Load, READ, await_swapping, check_healthy, guest_on, read_digest, turn, write_random,
+    Load, READ, await_swapping, check_healthy, guest_on, read_digest, write_random,
 };
 
 /// Writes through one QEMU, ends it and boots another. Returns that and the digest written.
@@ -24,7 +24,6 @@ fn restart_qemu(daemon: &Daemon) -> Result<(Guest, String)> {
 
 #[test]
 fn a_second_qemu_sees_only_zeroes() -> Result<()> {
-    let _turn = turn();
     let daemon = Daemon::spawn(&[])?;
     let (mut guest, _) = restart_qemu(&daemon)?;
     assert_eq!(daemon.metrics()?.get("pagepress_stored_pages"), 0.0);
@@ -38,7 +37,6 @@ fn a_second_qemu_sees_only_zeroes() -> Result<()> {
 
 #[test]
 fn a_second_qemu_sees_the_old_pages_with_retain() -> Result<()> {
-    let _turn = turn();
     let daemon = Daemon::spawn(&["--retain"])?;
     let (mut guest, written) = restart_qemu(&daemon)?;
     assert_eq!(read_digest(&mut guest)?, written);
@@ -47,7 +45,6 @@ fn a_second_qemu_sees_the_old_pages_with_retain() -> Result<()> {
 
 #[test]
 fn stopping_and_starting_the_daemon_under_a_swapping_guest_keeps_every_page() -> Result<()> {
-    let _turn = turn();
     let mut daemon = Daemon::spawn(&["--pool-max", "8M"])?;
     let mut guest = guest_on(&daemon).vcpus(2).boot()?;
     let load = Load::start(&mut guest, Driver::Stock)?;
@@ -61,7 +58,6 @@ fn stopping_and_starting_the_daemon_under_a_swapping_guest_keeps_every_page() ->
 }
 
 fn survives_twenty_kills(driver: Driver, kernel: &Kernel) -> Result<()> {
-    let _turn = turn();
     let mut daemon = Daemon::spawn(&["--pool-max", "8M"])?;
     let mut guest = guest_on(&daemon)
         .kernel(kernel)
@@ -91,7 +87,6 @@ fn a_guest_with_the_module_survives_twenty_kills() -> Result<()> {
 
 #[test]
 fn a_lost_store_gives_io_errors_and_never_zeroes() -> Result<()> {
-    let _turn = turn();
     let mut daemon = Daemon::spawn(&[])?;
     let mut guest = guest_on(&daemon).boot()?;
     write_random(&mut guest)?;

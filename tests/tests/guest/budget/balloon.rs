@@ -10,7 +10,7 @@ use pagepress_tests::guest::{Builder, Driver, Guest};
 use pagepress_tests::host::wait;
 use pagepress_tests::verify::steps::{MIB, metric, wait_for};
 
-use crate::support::{check_healthy, guest_on, turn};
+use crate::support::{check_healthy, guest_on};
 
 const BUDGET: u64 = 256 * MIB;
 
@@ -40,7 +40,6 @@ fn await_budget(daemon: &Daemon) -> Result<()> {
 }
 
 fn keeps_to_the_budget(driver: Driver) -> Result<()> {
-    let _turn = turn();
     let (daemon, qmp) = budgeted(&[])?;
     let mut guest = large_guest(&daemon, &qmp).boot()?;
     wait_for(&daemon, "a guest without swap to be left alone", |now| {
@@ -103,7 +102,6 @@ fn squeeze(guest: &mut Guest, daemon: &Daemon) -> Result<()> {
 
 #[test]
 fn a_guest_that_thrashes_at_its_floor_gets_memory_back() -> Result<()> {
-    let _turn = turn();
     let (daemon, qmp) = budgeted(&["--guest-min", "210M", "--recompress-after", "never"])?;
     let mut guest = large_guest(&daemon, &qmp).boot()?;
     squeeze(&mut guest, &daemon)?;
@@ -123,7 +121,6 @@ fn a_guest_that_thrashes_at_its_floor_gets_memory_back() -> Result<()> {
 
 #[test]
 fn memory_that_cannot_be_swapped_is_given_back_with_no_oom_kill() -> Result<()> {
-    let _turn = turn();
     let (daemon, qmp) = budgeted(&["--guest-min", "210M", "--recompress-after", "never"])?;
     let mut guest = large_guest(&daemon, &qmp).boot()?;
     squeeze(&mut guest, &daemon)?;
@@ -144,7 +141,6 @@ fn memory_that_cannot_be_swapped_is_given_back_with_no_oom_kill() -> Result<()> 
 
 #[test]
 fn without_a_balloon_driver_the_pool_works_and_the_budget_is_reported_unmet() -> Result<()> {
-    let _turn = turn();
     let (mut daemon, qmp) = budgeted(&[])?;
     let mut guest = large_guest(&daemon, &qmp)
         .modules(&["virtio_pci", "virtio_blk"])

@@ -5,8 +5,6 @@ use pagepress_tests::daemon::fleet::Fleet;
 use pagepress_tests::guest::{Driver, Guest};
 use pagepress_tests::host::wait;
 
-use crate::support::turn;
-
 /// Faults that a guest takes in each of its busy spells.
 const SPELL: f64 = 120_000.0;
 const VMS: [&str; 2] = ["a", "b"];
@@ -35,7 +33,6 @@ fn trade_roles(fleet: &Fleet, guests: &mut [Guest]) -> Result<Vec<(f64, f64)>> {
 #[test]
 fn the_budget_follows_the_busy_guest_with_under_half_the_disk_faults_of_an_even_split() -> Result<()>
 {
-    let _turn = turn();
     let config = |top: &str, each: &str| {
         format!("{top}\n[defaults]\nrecompress-after = 'never'\n{each}\n[vm.a]\n[vm.b]")
     };
@@ -79,7 +76,6 @@ fn the_budget_follows_the_busy_guest_with_under_half_the_disk_faults_of_an_even_
 /// spill is a block device.
 #[test]
 fn a_pool_shrinks_to_disk_before_the_oom_killer_acts_on_a_host_or_in_a_cgroup() -> Result<()> {
-    let _turn = turn();
     let disk = tempfile::NamedTempFile::new()?;
     disk.as_file().set_len(512 << 20)?;
     let mut host = Guest::builder()
