@@ -18,3 +18,5 @@ pub mod sizing;
 pub mod store;
 mod sys;
 mod units;
+
+pub use sys::files::allow_all_descriptors;

@@ -4,7 +4,6 @@ use std::io::Write;
 use std::net::TcpListener;
 use std::sync::Arc;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::args::ServeArgs;
@@ -15,6 +14,7 @@ use crate::control::status::Description;
 use crate::control::{Failure, Governor, Host, HostMemory, Settings, VmSettings, socket};
 use crate::device::Socket;
 use crate::metrics;
+use crate::sys::files::allow_all_descriptors;
 use crate::sys::sandbox;
 
 pub fn run(args: ServeArgs) -> Result<(), Failure> {
@@ -134,17 +134,4 @@ fn dry_run(setup: &Setup) -> Result<(), Failure> {
     let json =
         serde_json::json!({ "budget_bytes": budget, "metrics": setup.daemon.metrics, "vms": vms });
     Ok(writeln!(std::io::stdout(), "{json:#}")?)
-}
-
-/// A connected VM takes about 30, and the usual soft limit is 1024.
-fn allow_all_descriptors() {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    // If this fails, running out is reported where it happens.
-    let _ = setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: maximum,
-            maximum,
-        },
-    );
 }

@@ -5,6 +5,7 @@ use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
 use rustix::fs::{FallocateFlags, OFlags, fallocate, fcntl_getfl};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 /// Reads until `buffer` is full or the file ends; returns the length.
 pub fn read_up_to(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
@@ -38,4 +39,18 @@ pub fn punch_hole(file: &File, offset: u64, len: u64) -> io::Result<()> {
     Ok(rustix::io::retry_on_intr(|| {
         fallocate(file, flags, offset, len)
     })?)
+}
+
+/// Raises the limit on open files as far as it goes. A connected VM takes about 30, and the
+/// usual soft limit is 1024.
+pub fn allow_all_descriptors() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    // If this fails, running out is reported where it happens.
+    let _ = setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: maximum,
+            maximum,
+        },
+    );
 }

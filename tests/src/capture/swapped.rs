@@ -1,6 +1,7 @@
 //! Pages that a real guest swapped out: a Perl server with four forked workers.
 
 use anyhow::Result;
+use pagepress::codec::fill_word;
 use pagepress_protocol::PAGE_SIZE;
 
 use super::inputs;
@@ -33,7 +34,9 @@ pub fn capture() -> Result<Vec<u8>> {
     // The first page is the swap header.
     let device = connect(&daemon)?.read(PAGE_SIZE as u64, (SWAP_MIB << 20) - PAGE_SIZE)?;
     let pages = device
-        .chunks(PAGE_SIZE)
-        .filter(|page| page[8..] != page[..PAGE_SIZE - 8]);
+        .as_chunks()
+        .0
+        .iter()
+        .filter(|page| fill_word(page).is_none());
     Ok(pages.flatten().copied().collect())
 }

@@ -4,23 +4,11 @@ use std::fs;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, setrlimit};
+use rustix::process::{Pid, Signal, kill_process};
 
 use super::process::Daemon;
 use crate::client::{self, Options, Queue};
 use crate::host::wait;
-
-/// For a process that is a client of many VMs.
-pub fn allow_all_descriptors() -> Result<()> {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    Ok(setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: maximum,
-            maximum,
-        },
-    )?)
-}
 
 pub struct Fleet {
     pub daemon: Daemon,

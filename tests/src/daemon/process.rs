@@ -74,6 +74,15 @@ impl Daemon {
         Ok(daemon)
     }
 
+    /// Gives it a budget from its next start, and a monitor by `flag`: `--qmp` or `--qmp-listen`.
+    /// Returns the path of that socket, which has `name`.
+    pub fn set_budget(&mut self, budget: &str, flag: &str, name: &str) -> PathBuf {
+        let monitor = self.ram.path().join(name);
+        let words = ["--budget", budget, flag, &monitor.to_string_lossy()];
+        self.args.extend(words.map(String::from));
+        monitor
+    }
+
     /// The command that [`Self::start`] runs.
     pub fn command(&self) -> Result<Command> {
         let mut words = self

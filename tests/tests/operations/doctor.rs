@@ -23,11 +23,8 @@ fn found(ran: &Ran, level: &str) -> Vec<String> {
 
 #[test]
 fn each_mistake_in_a_command_line_is_found_and_the_printed_one_has_none() -> Result<()> {
-    let mut daemon = Daemon::new(&["--budget", "1G"])?;
-    daemon.args.extend([
-        "--qmp".to_owned(),
-        daemon.ram.path().join("qmp").display().to_string(),
-    ]);
+    let mut daemon = Daemon::new(&[])?;
+    daemon.set_budget("1G", "--qmp", "qmp");
     daemon.start()?;
     let qemu = cache::command("qemu-system-x86_64")?
         .get_program()

@@ -6,7 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use pagepress_tests::daemon::fleet::{self, Fleet};
+use pagepress_tests::daemon::fleet::Fleet;
 use pagepress_tests::host::wait;
 use pagepress_tests::verify::steps::{MIB, PAGE, halving, in_parallel, page, verify, wait_for};
 
@@ -35,7 +35,7 @@ fn a_hundred_clients_of_one_daemon_keep_their_pages_within_the_budget() -> Resul
         .map(String::from)
         .into();
     fleet.daemon.start()?;
-    fleet::allow_all_descriptors()?;
+    pagepress::allow_all_descriptors();
 
     let mut queues = names
         .iter()

@@ -19,18 +19,10 @@ fn await_balloon(daemon: &Daemon, reachable: bool) -> Result<()> {
     })
 }
 
-fn budgeted(flag: &str) -> Result<(Daemon, std::path::PathBuf)> {
-    let mut daemon = Daemon::new(&["--budget", "64M"])?;
-    let path = daemon.ram.path().join("qmp");
-    daemon
-        .args
-        .extend([flag.to_owned(), path.display().to_string()]);
-    Ok((daemon, path))
-}
-
 #[test]
 fn a_monitor_that_is_busy_then_gone_then_late_is_followed_throughout() -> Result<()> {
-    let (mut daemon, path) = budgeted("--qmp")?;
+    let mut daemon = Daemon::new(&[])?;
+    let path = daemon.set_budget("64M", "--qmp", "qmp");
     let machine = Guest::builder().balloon(&path);
     let mut qemu = machine.launch_empty()?;
     qemu.connect_qmp()?;
@@ -54,7 +46,8 @@ fn a_monitor_that_is_busy_then_gone_then_late_is_followed_throughout() -> Result
 
 #[test]
 fn qemu_can_connect_to_us_and_a_missing_balloon_is_named() -> Result<()> {
-    let (mut daemon, path) = budgeted("--qmp-listen")?;
+    let mut daemon = Daemon::new(&[])?;
+    let path = daemon.set_budget("64M", "--qmp-listen", "qmp");
     daemon.start()?;
     let machine = Guest::builder().qemu_args(&["-qmp", &format!("unix:{}", path.display())]);
     let qemu = machine.launch_empty()?;
@@ -69,7 +62,8 @@ fn qemu_can_connect_to_us_and_a_missing_balloon_is_named() -> Result<()> {
 
 #[test]
 fn a_monitor_that_talks_nonsense_or_without_end_harms_nothing() -> Result<()> {
-    let (mut daemon, path) = budgeted("--qmp")?;
+    let mut daemon = Daemon::new(&[])?;
+    let path = daemon.set_budget("64M", "--qmp", "qmp");
     let listener = UnixListener::bind(path)?;
     daemon.start()?;
     let before = daemon.private_bytes()?;

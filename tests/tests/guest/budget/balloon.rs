@@ -16,11 +16,8 @@ const BUDGET: u64 = 256 * MIB;
 
 /// The daemon starts first, so its monitor is always late.
 fn budgeted(flags: &[&str]) -> Result<(Daemon, PathBuf)> {
-    let mut daemon = Daemon::new(&[&["--budget", "256M"], flags].concat())?;
-    let qmp = daemon.ram.path().join("qmp");
-    daemon
-        .args
-        .extend(["--qmp".to_owned(), qmp.display().to_string()]);
+    let mut daemon = Daemon::new(flags)?;
+    let qmp = daemon.set_budget("256M", "--qmp", "qmp");
     daemon.start()?;
     Ok((daemon, qmp))
 }

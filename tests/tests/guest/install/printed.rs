@@ -12,11 +12,8 @@ use crate::support::check_healthy;
 
 #[test]
 fn the_printed_arguments_boot_a_guest_that_can_then_be_unplugged_and_migrated() -> Result<()> {
-    let mut daemon = Daemon::new(&["--budget", "160M"])?;
-    let qmp = daemon.ram.path().join("it's a,b $(x).qmp");
-    daemon
-        .args
-        .extend(["--qmp-listen".to_owned(), qmp.display().to_string()]);
+    let mut daemon = Daemon::new(&[])?;
+    daemon.set_budget("160M", "--qmp-listen", "it's a,b $(x).qmp");
     daemon.start()?;
     let qemu = cache::command("qemu-system-x86_64")?
         .get_program()

@@ -5,7 +5,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use pagepress_tests::daemon::fleet::{self, Fleet};
+use pagepress_tests::daemon::fleet::Fleet;
 use rustix::process::{Resource, getrlimit};
 
 use super::idle::cpu_share;
@@ -20,7 +20,7 @@ pub fn run(args: &Args) -> Result<()> {
         "One daemon, with a libblkio client for each VM that has stored {STORED_MIB} MiB of real pages and then rests."
     );
     report::section("Many VMs", &method);
-    fleet::allow_all_descriptors()?;
+    pagepress::allow_all_descriptors();
     let corpus = args.corpus()?;
     let mut rows = Vec::new();
     for count in [10, 100, 500, 1000] {

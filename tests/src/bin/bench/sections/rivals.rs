@@ -94,15 +94,13 @@ fn machine() -> Result<Builder> {
 
 /// The figures, and the program's output if it finished.
 fn measure(args: &Args, swap: Swap, command: &str) -> Result<(Vec<String>, Option<String>)> {
-    let (disk, folder) = (NamedTempFile::new_in("/var/tmp")?, tempfile::tempdir()?);
+    let disk = NamedTempFile::new_in("/var/tmp")?;
     disk.as_file().set_len(1 << 30)?;
     let (mut guest, daemon) = if swap == Swap::Pagepress {
-        let (qmp, budget) = (
-            folder.path().join("qmp"),
-            format!("{}M", RAM_MIB - DAEMON_MIB),
-        );
-        let daemon =
-            args.daemon(&[("--budget", &budget), ("--qmp", &qmp.display().to_string())])?;
+        let mut daemon = Daemon::new(&[])?;
+        let qmp = daemon.set_budget(&format!("{}M", RAM_MIB - DAEMON_MIB), "--qmp", "qmp");
+        daemon.args.extend_from_slice(&args.flags);
+        daemon.start()?;
         let mut guest = machine()?
             .socket(&daemon.socket)
             .balloon(&qmp)
