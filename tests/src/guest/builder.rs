@@ -20,7 +20,7 @@ use crate::host::command::{isolated, run};
 
 /// The timer check fails spuriously on a busy host. The rest only slows an emulated boot.
 const KERNEL_ARGS: &str = "console=ttyS0 loglevel=7 no_timer_check cryptomgr.notests \
-    initcall_blacklist=jent_mod_init,trace_eval_init,tracer_init_tracefs";
+    initcall_blacklist=jent_mod_init,trace_eval_init";
 
 /// By default: the oldest kernel, 128 MiB, one vCPU, our guest programs, and no disk.
 #[derive(Clone, Debug)]

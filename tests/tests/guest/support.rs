@@ -15,7 +15,7 @@ pub const READ: &str = "dd if=/dev/vda bs=64k count=16 iflag=direct status=none"
 /// Writes new random bytes where [`READ`] reads, and returns their digest.
 pub fn write_random(guest: &mut Guest) -> Result<String> {
     guest.run(
-        "head -c 1048576 /dev/urandom >/tmp/data
+        "dd if=/dev/urandom of=/tmp/data bs=64k count=16 iflag=fullblock status=none
          dd if=/tmp/data of=/dev/vda bs=64k oflag=direct status=none
          md5sum </tmp/data",
     )

@@ -98,12 +98,12 @@ fn a_pool_shrinks_to_disk_before_the_oom_killer_acts_on_a_host_or_in_a_cgroup() 
              daemon=$!
              held() {{ wget -qO- http://127.0.0.1:9477/metrics | awk '/^pagepress_pool_bytes/ {{ print int($2 / 1048576) }}'; }}
              until grep -q 'serving on' /tmp/log; do sleep 0.1; done
-             head -c {fill}m /dev/urandom | front-end /state/vm.sock >/tmp/front &
+             dd if=/dev/urandom bs=64k count=$(({fill} * 16)) iflag=fullblock status=none | front-end /state/vm.sock >/tmp/front &
              front=$!
              until [ -s /tmp/front ]; do sleep 0.1; done
              held
              mkdir -p /hog; mount -t ramfs none /hog
-             for piece in $(seq {hog}); do head -c 1m /dev/zero >/hog/$piece; sleep 0.03; done
+             for piece in $(seq {hog}); do dd if=/dev/zero of=/hog/$piece bs=64k count=16 status=none; sleep 0.1; done
              held
              kill $daemon; wait $daemon; umount /hog
              pagepress check --state-dir /state/vm >/dev/null

@@ -13,7 +13,7 @@ use crate::support::{check_healthy, guest_on, write_random};
 
 /// Puts pages in swap that outlast the command, and prints their digest.
 const SWAP_SOME: &str = "mkdir -p /mnt; mount -t tmpfs tmp /mnt
-    (echo 0 >/cgroup/load/cgroup.procs; head -c 4194304 /dev/urandom >/mnt/data); md5sum /mnt/data
+    (echo 0 >/cgroup/load/cgroup.procs; dd if=/dev/urandom of=/mnt/data bs=64k count=64 iflag=fullblock status=none); md5sum /mnt/data
     echo 3M >/cgroup/load/memory.reclaim";
 
 /// Adds one of QEMU's own virtio disks, full of data.
