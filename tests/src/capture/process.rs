@@ -7,6 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
+use pagepress::codec::fill_word;
 use pagepress_protocol::PAGE_SIZE;
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 
@@ -72,7 +73,7 @@ impl Stopped {
             for (number, &entry) in numbers.zip(entries.as_chunks().0) {
                 if u64::from_ne_bytes(entry) & (PRESENT | FILE_OR_SHARED) == PRESENT {
                     memory.read_exact_at(&mut page, (number * PAGE_SIZE) as u64)?;
-                    if !same_filled(&page) {
+                    if fill_word(&page).is_none() {
                         pages.extend_from_slice(&page);
                     }
                 }
@@ -98,11 +99,6 @@ fn private_writable(line: &str) -> Option<Range<usize>> {
     matches!(rest.as_bytes(), [b'r', b'w', _, b'p', ..]).then_some(number(start)?..number(end)?)
 }
 
-/// Whether the page is one 64-bit word over and over, which is zram's test.
-fn same_filled(page: &[u8; PAGE_SIZE]) -> bool {
-    page[8..] == page[..PAGE_SIZE - 8]
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -118,7 +114,7 @@ mod tests {
         let child = Stopped::after(shell("x=mark$((111 * 111)); echo; read y"), 1).unwrap();
         let pages = child.pages().unwrap();
         assert!(pages.windows(9).any(|bytes| bytes == b"mark12321"));
-        assert!(!pages.as_chunks().0.iter().any(same_filled));
+        assert_eq!(pages.as_chunks().0.iter().find_map(fill_word), None);
     }
 
     #[test]
