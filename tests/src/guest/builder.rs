@@ -22,6 +22,10 @@ use crate::host::command::{isolated, run};
 const KERNEL_ARGS: &str = "console=ttyS0 loglevel=7 no_timer_check cryptomgr.notests \
     initcall_blacklist=jent_mod_init,trace_eval_init";
 
+/// Hardening and accounting that no test looks at, and that take a tenth of an emulated guest's time.
+const LEAN_KERNEL_ARGS: &str = "mitigations=off init_on_alloc=0 randomize_kstack_offset=off \
+    psi=0 audit=0 nowatchdog preempt=none tsc=reliable";
+
 /// By default: the oldest kernel, 128 MiB, one vCPU, our guest programs, and no disk.
 #[derive(Clone, Debug)]
 pub struct Builder {
@@ -34,6 +38,7 @@ pub struct Builder {
     system: Option<PathBuf>,
     vcpus: usize,
     parallel: bool,
+    lean: bool,
     socket: Option<PathBuf>,
     qemu_args: Vec<String>,
     kernel_args: String,
@@ -54,6 +59,7 @@ impl Default for Builder {
             system: None,
             vcpus: 1,
             parallel: false,
+            lean: true,
             socket: None,
             qemu_args: Vec::new(),
             kernel_args: KERNEL_ARGS.into(),
@@ -165,6 +171,12 @@ impl Builder {
         self.vcpus(vcpus)
     }
 
+    /// Keeps the kernel's hardening and accounting, as a benchmark should.
+    pub fn stock_kernel_settings(mut self) -> Self {
+        self.lean = false;
+        self
+    }
+
     /// Attaches the vhost-user-blk back end that listens on `socket`.
     pub fn socket(mut self, socket: &Path) -> Self {
         self.socket = Some(socket.into());
@@ -247,7 +259,8 @@ impl Builder {
         };
         qemu.arg("-kernel").arg(kernel_dir.join("vmlinux"));
         qemu.arg("-initrd").arg(initramfs);
-        qemu.args(["-append", &self.kernel_args]);
+        let lean = if self.lean { LEAN_KERNEL_ARGS } else { "" };
+        qemu.args(["-append", &format!("{} {lean}", self.kernel_args)]);
         Qemu::spawn(qemu, dir)
     }
 

@@ -75,6 +75,7 @@ fn rounds(args: &Args) -> u32 {
 fn compare(args: &Args, kernel: &Kernel) -> Result<[[f64; 4]; 2]> {
     let daemon = args.roomy_daemon()?;
     let builder = Guest::builder()
+        .stock_kernel_settings()
         .kernel(kernel)
         .socket(&daemon.socket)
         .with_module();

@@ -82,6 +82,7 @@ pub fn run(args: &Args) -> Result<()> {
 
 fn machine() -> Result<Builder> {
     Ok(Guest::builder()
+        .stock_kernel_settings()
         .kernel(&Kernel::generic()?)
         .kernel_args("rootfstype=ramfs")
         .ram_mib(RAM_MIB)
