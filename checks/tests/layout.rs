@@ -14,7 +14,7 @@ const SOURCE_EXTENSIONS: [&str; 4] = ["rs", "c", "h", "sh"];
 
 /// The daemon's top-level modules. Each may import only those of later rows.
 const LAYERS: &[&[&str]] = &[
-    &["cli"],
+    &["cli", "properties"],
     &["metrics"],
     &["control"],
     &["device"],
@@ -23,8 +23,6 @@ const LAYERS: &[&[&str]] = &[
     &["sizing", "sys"],
     &["units"],
 ];
-/// What the property tests of several layers share. It is no part of the daemon.
-const TEST_SUPPORT: &str = "properties";
 
 /// The sizing policy, and the units that it counts in.
 const PURE: [&str; 2] = ["sizing", "units"];
@@ -122,7 +120,7 @@ fn the_daemons_layers_import_only_those_beneath() {
             return false;
         };
         let (from, to) = (layer(&import.from), layer(to));
-        from != to && ![from, to].contains(&TEST_SUPPORT) && row(from) >= row(to)
+        from != to && row(from) >= row(to)
     });
     assert_none(&format!("imports must follow {LAYERS:?}"), upward);
 }

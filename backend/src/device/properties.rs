@@ -18,7 +18,8 @@ use super::request::context::Context;
 use super::request::store_events::StoreEvents;
 use super::state::{Device, Options};
 use crate::codec::PAGE_SIZE;
-use crate::properties::{Sandpit, noisy_page};
+use crate::codec::test_pages::noisy_page;
+use crate::store::tests::sandpit::Sandpit;
 use crate::store::{Scratch, Slot, Store};
 
 const SLOTS: u32 = 16;
