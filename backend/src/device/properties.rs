@@ -1,7 +1,7 @@
 //! What must hold whatever a guest puts in its memory.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arbitrary::{Result, Unstructured};
 use pagepress_protocol::extension::{MAGIC, T_FREE, T_HELLO, T_REPORT};
@@ -31,6 +31,8 @@ const BUFFERS: u64 = 0x1000;
 const REGION: u64 = 0x4000;
 const NEXT: u16 = VRING_DESC_F_NEXT as u16;
 const WRITE: u16 = VRING_DESC_F_WRITE as u16;
+/// Far longer than a busy machine keeps a thread waiting.
+const HANG: Duration = Duration::from_secs(60);
 
 /// A guest's memory and a device, the same each time that it is used.
 struct Fixture {
@@ -115,12 +117,19 @@ impl Fixture {
         let mut handler = QueueHandler::new(0, ring.clone());
         handler.start();
         // A read can overwrite the ring and so offer more, but each turn must end.
-        for _ in 0..100 {
+        let (mut turns, began) = (0, Instant::now());
+        while turns < 100 {
             for (_, event) in context.take_store_events() {
                 handler.receive(event, &context);
             }
-            if !handler.take_turn(&mut context) && handler.is_drained() {
+            if handler.take_turn(&mut context) {
+                turns += 1;
+            } else if handler.is_drained() {
                 break;
+            } else {
+                // A write waits for room, which another thread makes in its own time.
+                assert!(began.elapsed() < HANG, "a request waits for ever");
+                std::thread::yield_now();
             }
         }
         handler.abandon();
