@@ -46,7 +46,7 @@ pub fn create(setup: &Setup) -> Result<(), Failure> {
     Ok(())
 }
 
-/// What the sandbox must allow, at once and for VMs that are added to `config` later.
+/// What the sandbox must allow, for these VMs and for those that are added to `config` later.
 pub fn needs(setup: &Setup, config: Option<&Path>) -> Needs {
     let vms = &setup.settings.vms;
     let mut socket_dirs: Vec<PathBuf> = vms

@@ -1,4 +1,4 @@
-//! One virtqueue: the crate's ring, with what a restartable back end adds to it.
+//! One virtqueue: vhost-user-backend's ring, with what a restartable back end adds to it.
 
 use std::fs::File;
 use std::io;

@@ -6,8 +6,8 @@ use super::polling::PollWindow;
 use super::set::QueueSet;
 use crate::device::request::context::Context;
 
-/// A busy worker goes back to its event loop this often, to hear of new rings and
-/// of the end.
+/// A busy worker goes back to its event loop this often, to learn of new rings and
+/// of the end of the connection.
 const SLICE: Duration = Duration::from_millis(1);
 
 /// Aligned, so that two workers share no cache line.

@@ -82,6 +82,7 @@ impl Compressor {
             let shared = Arc::<Shared>::default();
             let (store, theirs, linger) =
                 (Arc::clone(&self.store), Arc::clone(&shared), self.linger);
+            // Operators know the thread by this name.
             let thread = thread::Builder::new()
                 .name("assistant".to_owned())
                 .spawn(move || theirs.work(&store, linger));

@@ -29,7 +29,7 @@ use crate::device::request::store_events::StoreEvents;
 use crate::device::state::Device;
 use crate::sys::sync::Mutex;
 
-/// The event number that wakes a worker for its store events; the lower ones are the crate's.
+/// The epoll event of a worker's [`StoreEvents`]; the lower numbers are vhost-user-backend's.
 const WAKEUP: u16 = MAX_QUEUES as u16 + 1;
 /// How long stopping rings wait for the disk. QEMU is frozen meanwhile.
 pub const DRAIN_TIME: Duration = Duration::from_secs(2);
@@ -130,7 +130,7 @@ impl VhostUserBackend for Session {
         config_space::read(self.device.store.capacity(), offset as usize, size as usize)
     }
 
-    // The rings hear of both for themselves.
+    // The rings are told of this, and of changes to memory, directly.
     fn set_event_idx(&self, _enabled: bool) {}
 
     fn update_memory(&self, _memory: Memory) -> io::Result<()> {
