@@ -53,11 +53,14 @@ impl Accel {
     }
 
     /// Emulated vCPUs share one thread unless they are to be `parallel`.
-    pub(super) fn qemu_args(self, parallel: bool) -> &'static [&'static str] {
-        match self {
-            Self::Kvm => &["-accel", "kvm", "-cpu", "host"],
-            Self::Tcg if parallel => &["-accel", "tcg,tb-size=256,thread=multi"],
-            Self::Tcg => &["-accel", "tcg,tb-size=256,thread=single"],
-        }
+    pub(super) fn qemu_args(self, parallel: bool) -> [&'static str; 4] {
+        // Without RDRAND, a guest spins to gather entropy.
+        let emulated = "qemu64,rdrand=on";
+        let (accel, cpu) = match self {
+            Self::Kvm => ("kvm", "host"),
+            Self::Tcg if parallel => ("tcg,tb-size=256,thread=multi", emulated),
+            Self::Tcg => ("tcg,tb-size=256,thread=single", emulated),
+        };
+        ["-accel", accel, "-cpu", cpu]
     }
 }

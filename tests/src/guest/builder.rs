@@ -23,7 +23,8 @@ const KERNEL_ARGS: &str = "console=ttyS0 loglevel=7 no_timer_check cryptomgr.not
     initcall_blacklist=jent_mod_init,trace_eval_init";
 
 /// Hardening and accounting that no test looks at, and that take a tenth of an emulated guest's time.
-const LEAN_KERNEL_ARGS: &str = "mitigations=off init_on_alloc=0 randomize_kstack_offset=off \
+/// With random addresses, QEMU would also translate a program anew each time that it starts.
+const LEAN_KERNEL_ARGS: &str = "norandmaps mitigations=off init_on_alloc=0 randomize_kstack_offset=off \
     psi=0 audit=0 nowatchdog preempt=none tsc=reliable";
 
 /// By default: the oldest kernel, 128 MiB, one vCPU, our guest programs, and no disk.
