@@ -172,7 +172,7 @@ impl Builder {
         self.vcpus(vcpus)
     }
 
-    /// Keeps the kernel's hardening and accounting, as a benchmark should.
+    /// Keeps the kernel's hardening, accounting and preemption, for races and for benchmarks.
     pub fn stock_kernel_settings(mut self) -> Self {
         self.lean = false;
         self

@@ -90,6 +90,7 @@ fn a_pool_shrinks_to_disk_before_the_oom_killer_acts_on_a_host_or_in_a_cgroup() 
         .boot()?;
     let cgroup = host.cgroup()?;
     host.run("ip link set lo up; mkdir -m 700 /state; mount -t tmpfs -o mode=700 none /state")?;
+    // The hog is paced by the CPU time that `head` takes, so a busy host slows it as much as the daemon.
     for (limit, fill, hog) in [("120M", 60, 70), ("max", 90, 170)] {
         let output = host.run(&format!(
             "echo {limit} >{cgroup}/memory.max; echo $$ >{cgroup}/cgroup.procs
@@ -103,7 +104,7 @@ fn a_pool_shrinks_to_disk_before_the_oom_killer_acts_on_a_host_or_in_a_cgroup() 
              until [ -s /tmp/front ]; do sleep 0.1; done
              held
              mkdir -p /hog; mount -t ramfs none /hog
-             for piece in $(seq {hog}); do dd if=/dev/zero of=/hog/$piece bs=64k count=16 status=none; sleep 0.1; done
+             for piece in $(seq {hog}); do head -c 1m /dev/zero >/hog/$piece; sleep 0.03; done
              held
              kill $daemon; wait $daemon; umount /hog
              pagepress check --state-dir /state/vm >/dev/null

@@ -90,20 +90,29 @@ fn no_late_free_destroys_a_page_in_a_reused_slot() -> Result<()> {
     for kernel in Kernel::all()? {
         // Swap is so small that each freed slot is taken again at once.
         let daemon = Daemon::spawn(&["--size", "16M"])?;
-        let mut guest = guest(&daemon, &kernel).parallel_vcpus(2).boot()?;
+        let mut guest = guest(&daemon, &kernel)
+            .parallel_vcpus(2)
+            .stock_kernel_settings()
+            .boot()?;
         guest.up(Driver::Module)?;
         let cgroup = guest.cgroup()?;
-        guest.run(&format!(
-            "echo 4M >{cgroup}/memory.high; echo 0 >{cgroup}/cgroup.procs
-             guest-load --mib 12 --threads 2 --forks 1 --rounds 10 --seconds 8"
-        ))?;
-        for race in ["freed_pages", "cancelled_frees", "delayed_writes"] {
-            assert!(
-                counter(&mut guest, race)? > 0,
-                "no {race} on Linux {}",
-                kernel.series
-            );
+        // How soon the races come depends on the host's load.
+        let mut unseen = vec!["freed_pages", "cancelled_frees", "delayed_writes"];
+        for _ in 0..10 {
+            guest.run(&format!(
+                "echo 4M >{cgroup}/memory.high; echo 0 >{cgroup}/cgroup.procs
+                 guest-load --mib 12 --threads 2 --forks 1 --rounds 10 --seconds 8"
+            ))?;
+            unseen.retain(|race| counter(&mut guest, race).unwrap() == 0);
+            if unseen.is_empty() {
+                break;
+            }
         }
+        assert!(
+            unseen.is_empty(),
+            "no {unseen:?} on Linux {}",
+            kernel.series
+        );
         check_healthy(&guest, &daemon)?;
     }
     Ok(())
