@@ -104,7 +104,6 @@ fn no_source_folder_has_over_16_files() {
 }
 
 #[test]
-#[ignore = "some modules still do"]
 fn no_modules_import_each_other_in_a_cycle() {
     assert_none("these import each other", CRATES.iter().flat_map(cycles));
 }

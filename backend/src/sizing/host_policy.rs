@@ -16,6 +16,7 @@ use crate::units::ByteCount;
 
 /// The same observations, in the same order, always give the same plans.
 #[derive(Default)]
+#[non_exhaustive]
 pub struct Policy {
     now: Seconds,
     vms: BTreeMap<VmId, VmPolicy>,
