@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 
 /// A time limit whose clock slows as the machine is overloaded: with twice as many runnable
-/// threads as cores, it runs at half speed. On a quiet machine it is the wall clock.
+/// threads as cores, it runs at half speed, and never below a quarter. On a quiet machine it
+/// is the wall clock.
 pub struct Deadline {
     left: Duration,
     looked: Instant,
@@ -24,7 +25,7 @@ impl Deadline {
     }
 
     pub fn has_passed(&mut self) -> bool {
-        let speed = (self.cores / other_runnable_threads().unwrap_or(0.0)).min(1.0);
+        let speed = (self.cores / other_runnable_threads().unwrap_or(0.0)).clamp(0.25, 1.0);
         let before = std::mem::replace(&mut self.looked, Instant::now());
         self.left = self
             .left
