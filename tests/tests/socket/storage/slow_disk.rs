@@ -31,7 +31,16 @@ struct Rig {
 
 impl Rig {
     fn new() -> Result<Self> {
-        let mut daemon = Daemon::new(&["--pool-max", "1M", "--threads", "1"])?;
+        // A zone that the packer holds cannot spill, and on a busy host that may be the oldest.
+        let flags = [
+            "--pool-max",
+            "1M",
+            "--threads",
+            "1",
+            "--recompress-after",
+            "never",
+        ];
+        let mut daemon = Daemon::new(&flags)?;
         let disk = FaultyDisk::install(&mut daemon)?;
         daemon.start()?;
         let device = Device::connect(&daemon.socket)?;
