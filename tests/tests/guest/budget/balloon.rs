@@ -5,9 +5,11 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use pagepress::sizing::Why;
 use pagepress_tests::daemon::{Daemon, allocated};
 use pagepress_tests::guest::{Builder, Driver, Guest};
 use pagepress_tests::host::wait;
+use pagepress_tests::sim::replay::{LOG_FILTER, replay};
 use pagepress_tests::verify::steps::{MIB, metric, wait_for};
 
 use crate::support::{check_healthy, guest_on};
@@ -117,8 +119,12 @@ fn a_guest_that_thrashes_at_its_floor_gets_memory_back() -> Result<()> {
 }
 
 #[test]
-fn memory_that_cannot_be_swapped_is_given_back_with_no_oom_kill() -> Result<()> {
-    let (daemon, qmp) = budgeted(&["--guest-min", "210M", "--recompress-after", "never"])?;
+fn memory_that_cannot_be_swapped_is_given_back_with_no_oom_kill_and_the_run_replays() -> Result<()>
+{
+    let mut daemon = Daemon::new(&["--guest-min", "210M", "--recompress-after", "never"])?;
+    let qmp = daemon.set_budget("256M", "--qmp", "qmp");
+    daemon.env.push(("PAGEPRESS_LOG".into(), LOG_FILTER.into()));
+    daemon.start()?;
     let mut guest = large_guest(&daemon, &qmp).boot()?;
     squeeze(&mut guest, &daemon)?;
 
@@ -133,6 +139,12 @@ fn memory_that_cannot_be_swapped_is_given_back_with_no_oom_kill() -> Result<()> 
         "{}",
         guest.qemu.kernel_log()
     );
+
+    let steps = replay(&daemon.log())?;
+    let plans = || steps.iter().flat_map(|step| step.plan.vms.values());
+    for why in [Why::NoBalloon, Why::Swap, Why::GuestPressure] {
+        assert!(plans().any(|plan| plan.why == why), "no step had {why:?}");
+    }
     Ok(())
 }
 
