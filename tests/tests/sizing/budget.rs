@@ -69,7 +69,18 @@ fn a_greedy_guest_starves_no_other_of_ram_or_time() -> Result<()> {
     let (mut greedy, mut modest) = (fleet.connect("greedy")?, fleet.connect("modest")?);
     let (large, small) = (halving(2, 96 * MIB), halving(3, 4 * MIB));
     modest.write(0, &small)?;
-    greedy.write(0, &large)?;
+    let mut keep_modest_busy = || {
+        verify(&mut modest, 0, &small[..64 << 10]).unwrap();
+        thread::sleep(Duration::from_millis(50));
+    };
+    // Were it idle for a second of this, it would rightly lose pages that it never asks for again.
+    thread::scope(|scope| {
+        let fill = scope.spawn(|| greedy.write(0, &large));
+        while !fill.is_finished() {
+            keep_modest_busy();
+        }
+        fill.join().unwrap()
+    })?;
 
     let enough = AtomicBool::new(false);
     let peak = peak_during(&fleet, || {
@@ -84,8 +95,7 @@ fn a_greedy_guest_starves_no_other_of_ram_or_time() -> Result<()> {
                 Ok(())
             });
             let outcome = wait::until("the idle pool to give way", 120, || {
-                verify(&mut modest, 0, &small[..64 << 10]).unwrap();
-                thread::sleep(Duration::from_millis(50));
+                keep_modest_busy();
                 let now = fleet.daemon.metrics().unwrap();
                 let spilled = |vm| now.of(vm).labelled("pagepress_tier_pages", "tier", "spill");
                 now.of("idle").get("pagepress_zones") <= 4.0
