@@ -69,11 +69,14 @@ fn a_greedy_guest_starves_no_other_of_ram_or_time() -> Result<()> {
     let (mut greedy, mut modest) = (fleet.connect("greedy")?, fleet.connect("modest")?);
     let (large, small) = (halving(2, 96 * MIB), halving(3, 4 * MIB));
     modest.write(0, &small)?;
+    // It goes through all its pages, since only those that are wanted come back from the spill.
+    let mut pieces = (0..).step_by(64 << 10).zip(small.chunks(64 << 10)).cycle();
     let mut keep_modest_busy = || {
-        verify(&mut modest, 0, &small[..64 << 10]).unwrap();
+        let (offset, piece) = pieces.next().unwrap();
+        verify(&mut modest, offset, piece).unwrap();
         thread::sleep(Duration::from_millis(50));
     };
-    // Were it idle for a second of this, it would rightly lose pages that it never asks for again.
+    // Were it idle for a second of this, it would rightly lose its share.
     thread::scope(|scope| {
         let fill = scope.spawn(|| greedy.write(0, &large));
         while !fill.is_finished() {
