@@ -1,6 +1,6 @@
 //! Guests and daemons that boot, restart, pause and change their RAM.
 
 mod boot;
+mod interruptions;
 mod memory;
-mod monitor;
 mod restart;

@@ -43,20 +43,6 @@ fn a_second_qemu_sees_the_old_pages_with_retain() -> Result<()> {
     check_healthy(&guest, &daemon)
 }
 
-#[test]
-fn stopping_and_starting_the_daemon_under_a_swapping_guest_keeps_every_page() -> Result<()> {
-    let mut daemon = Daemon::spawn(&["--pool-max", "8M"])?;
-    let mut guest = guest_on(&daemon).vcpus(2).boot()?;
-    let load = Load::start(&mut guest, Driver::Stock)?;
-    for _ in 0..3 {
-        await_swapping(&daemon)?;
-        assert!(daemon.stop()?.success(), "{}", daemon.log());
-        daemon.start()?;
-    }
-    load.finish(&mut guest)?;
-    check_healthy(&guest, &daemon)
-}
-
 fn survives_twenty_kills(driver: Driver, kernel: &Kernel) -> Result<()> {
     let mut daemon = Daemon::spawn(&["--pool-max", "8M"])?;
     let mut guest = guest_on(&daemon)
