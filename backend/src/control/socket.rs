@@ -1,5 +1,6 @@
 //! The control socket: a line of JSON in, a line of JSON out.
 
+use std::fmt;
 use std::io::{self, BufRead, Write};
 use std::path::Path;
 use std::sync::Arc;
@@ -50,6 +51,21 @@ pub enum Change {
     GuestMin(Option<u64>),
 }
 
+impl fmt::Display for Change {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (key, bytes) = match *self {
+            Self::PoolMin(bytes) => ("pool-min", Some(bytes)),
+            Self::PoolMax(bytes) => ("pool-max", Some(bytes)),
+            Self::Budget(bytes) => ("budget", bytes),
+            Self::GuestMin(bytes) => ("guest-min", bytes),
+        };
+        match bytes {
+            Some(bytes) => write!(f, "{key} {}", ByteCount(bytes)),
+            None => write!(f, "{key} none"),
+        }
+    }
+}
+
 pub type Reload = Arc<dyn Fn() -> Result<(), Failure> + Send + Sync>;
 
 pub async fn serve(listener: UnixListener, host: Arc<Host>, reload: Reload) {
@@ -73,9 +89,11 @@ async fn answer(mut stream: UnixStream, host: Arc<Host>, reload: Reload) -> io::
             Request::Reload => reload()?,
             Request::Set { vm, changes } => {
                 host.change(|| changed(host.settings(), vm.as_deref(), &changes))?;
+                let changes: Vec<_> = changes.iter().map(Change::to_string).collect();
                 log::info!(
-                    "{}: limits set: {changes:?}",
-                    vm.as_deref().unwrap_or("the host")
+                    "{}: limits set: {}",
+                    vm.as_deref().unwrap_or("the host"),
+                    changes.join(", ")
                 );
             }
         }
