@@ -66,6 +66,7 @@ impl HostMemory {
     }
 
     /// The bytes that are available over the reserve; negative if it has been eaten into.
+    /// The daemon leaves this sum to the policy. It stays as released.
     pub fn spare(&self, reserve: Reserve) -> f64 {
         sizing::spare(&self.read(), reserve).signed_bytes()
     }

@@ -26,6 +26,7 @@ struct Bid {
 }
 
 /// The frames for each claim. Minimums are met even if they pass the budget.
+/// The daemon lets minimums give way, and so does not call this. It stays as released.
 pub fn share(budget: f64, claims: &[Claim]) -> Vec<f64> {
     let request = |claim| Request {
         claim,

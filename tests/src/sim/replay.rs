@@ -1,7 +1,7 @@
 //! Putting the steps of a real daemon through the policy again.
 
 use anyhow::{Context, Result, ensure};
-use pagepress::sizing::{HostObservation, HostPlan, Policy};
+use pagepress::sizing::{HostObservation, HostPlan, Policy, Why};
 use serde_json::Value;
 
 /// The `PAGEPRESS_LOG` with which a daemon logs its steps.
@@ -34,4 +34,13 @@ pub fn replay(log: &str) -> Result<Vec<Step>> {
         Ok(Step { seen, plan })
     };
     records.enumerate().map(replay_one).collect()
+}
+
+/// Fails unless each of `reasons` decided a VM's plan in some step.
+pub fn check_reasons(steps: &[Step], reasons: &[Why]) -> Result<()> {
+    let plans = || steps.iter().flat_map(|step| step.plan.vms.values());
+    for &why in reasons {
+        ensure!(plans().any(|plan| plan.why == why), "no step had {why:?}");
+    }
+    Ok(())
 }

@@ -4,7 +4,7 @@ use anyhow::Result;
 use pagepress::sizing::Why;
 use pagepress_tests::daemon::fleet::Fleet;
 use pagepress_tests::host::wait;
-use pagepress_tests::sim::replay::{LOG_FILTER, replay};
+use pagepress_tests::sim::replay::{LOG_FILTER, check_reasons, replay};
 use pagepress_tests::verify::steps::{MIB, halving, verify, wait_for};
 
 #[test]
@@ -47,15 +47,11 @@ fn the_steps_of_a_live_run_replay_to_the_same_plans() -> Result<()> {
             && now.get("pagepress_pool_target_bytes") == targets as f64
     })?;
 
-    let steps = replay(&fleet.daemon.log())?;
-    let plans = || steps.iter().flat_map(|step| step.plan.vms.values());
-    for why in [
+    let reasons = [
         Why::Demand,
         Why::HostBudget,
         Why::NoBalloon,
         Why::HostPressure,
-    ] {
-        assert!(plans().any(|plan| plan.why == why), "no step had {why:?}");
-    }
-    Ok(())
+    ];
+    check_reasons(&replay(&fleet.daemon.log())?, &reasons)
 }

@@ -9,7 +9,7 @@ use pagepress::sizing::Why;
 use pagepress_tests::daemon::{Daemon, allocated};
 use pagepress_tests::guest::{Builder, Driver, Guest};
 use pagepress_tests::host::wait;
-use pagepress_tests::sim::replay::{LOG_FILTER, replay};
+use pagepress_tests::sim::replay::{LOG_FILTER, check_reasons, replay};
 use pagepress_tests::verify::steps::{MIB, metric, wait_for};
 
 use crate::support::{check_healthy, guest_on};
@@ -140,12 +140,8 @@ fn memory_that_cannot_be_swapped_is_given_back_with_no_oom_kill_and_the_run_repl
         guest.qemu.kernel_log()
     );
 
-    let steps = replay(&daemon.log())?;
-    let plans = || steps.iter().flat_map(|step| step.plan.vms.values());
-    for why in [Why::NoBalloon, Why::Swap, Why::GuestPressure] {
-        assert!(plans().any(|plan| plan.why == why), "no step had {why:?}");
-    }
-    Ok(())
+    let reasons = [Why::NoBalloon, Why::Swap, Why::GuestPressure];
+    check_reasons(&replay(&daemon.log())?, &reasons)
 }
 
 #[test]
