@@ -16,8 +16,10 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use crate::sys::files::read_up_to;
 
-/// The version of the state directory's and the spill's format.
-pub const VERSION: u32 = 1;
+/// The version of the state directory's and the spill's format. Each version only adds
+/// kinds of record to the one before. So opening an older store takes no more than writing
+/// its labels anew, and a crash may leave any of their copies at either version.
+pub const VERSION: u32 = 2;
 /// Room for one copy: a path of any length and a few fields.
 const COPY_SIZE: usize = 8192;
 pub const LABEL_SIZE: usize = 2 * COPY_SIZE;
@@ -56,7 +58,7 @@ pub fn read(file: &File, magic: &Magic) -> io::Result<Label> {
         let body = rest.get(..prefix.len.get() as usize);
         if prefix.magic != *magic {
             continue;
-        } else if prefix.version.get() != VERSION {
+        } else if !(1..=VERSION).contains(&prefix.version.get()) {
             // Even one such copy may be a later version's work, half done.
             return Ok(Label::UnknownVersion(prefix.version.get()));
         } else if let (Some(body), Label::Foreign) = (body, &verdict)
@@ -68,7 +70,23 @@ pub fn read(file: &File, magic: &Magic) -> io::Result<Label> {
     Ok(verdict)
 }
 
+/// Writes the label, unless both its copies are there already, at today's version.
+pub fn update(file: &File, magic: &Magic, body: &[u8]) -> io::Result<()> {
+    let mut bytes = vec![0; LABEL_SIZE];
+    read_up_to(file, &mut bytes, 0)?;
+    match bytes == copy_of(magic, body)?.repeat(2) {
+        true => Ok(()),
+        false => write(file, magic, body),
+    }
+}
+
 pub fn write(file: &File, magic: &Magic, body: &[u8]) -> io::Result<()> {
+    let copy = copy_of(magic, body)?;
+    file.write_all_at(&copy, 0)?;
+    file.write_all_at(&copy, COPY_SIZE as u64)
+}
+
+fn copy_of(magic: &Magic, body: &[u8]) -> io::Result<Vec<u8>> {
     let prefix = Prefix {
         magic: *magic,
         version: VERSION.into(),
@@ -80,6 +98,5 @@ pub fn write(file: &File, magic: &Magic, body: &[u8]) -> io::Result<()> {
         return Err(io::ErrorKind::InvalidFilename.into());
     }
     copy.resize(COPY_SIZE, 0);
-    file.write_all_at(&copy, 0)?;
-    file.write_all_at(&copy, COPY_SIZE as u64)
+    Ok(copy)
 }

@@ -125,9 +125,7 @@ impl SpillFile {
     pub fn adopt(&mut self, id: u64, state_dir: &Path) -> io::Result<()> {
         let body = [&id.to_le_bytes(), state_dir.as_os_str().as_bytes()].concat();
         safe_paths::hide(&self.file)?;
-        if label::read(&self.file, &MAGIC)? != Label::Sound(body.clone()) {
-            label::write(&self.file, &MAGIC, &body)?;
-        }
+        label::update(&self.file, &MAGIC, &body)?;
         self.flush_cache()?;
         self.direct = fcntl_setfl(&self.file, OFlags::DIRECT).is_ok();
         Ok(())
