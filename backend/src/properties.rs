@@ -1,6 +1,7 @@
 //! What must hold for any input. The fuzz targets in `fuzz/` search for inputs that
 //! break these, and the tests here try seeded ones.
 
+pub use crate::codec::lz64;
 pub use crate::codec::test_pages::noisy_page;
 pub use crate::device::properties::{extensions, requests};
 pub use crate::store::properties::{decoders, recovery};
@@ -39,5 +40,10 @@ mod tests {
     #[test]
     fn any_bytes_decode_or_are_refused_and_any_page_survives_each_codec() {
         holds_for_seeded_inputs(super::decoders, 3000);
+    }
+
+    #[test]
+    fn lz64_and_its_portable_twin_agree_on_any_page_and_any_payload() {
+        holds_for_seeded_inputs(super::lz64, 3000);
     }
 }

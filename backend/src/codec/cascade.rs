@@ -6,7 +6,8 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::coder::{Codec, Coder};
+use super::coder::Coder;
+use super::list::{Codec, CodecId};
 use super::page::{Output, PAGE_SIZE, Page};
 
 const MAX_STAGES: usize = 4;
@@ -19,17 +20,28 @@ const PROBE_EVERY: u32 = 64;
 const STREAK: u8 = 7;
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub struct Cascade([Option<Codec>; MAX_STAGES]);
+pub struct Cascade([Option<CodecId>; MAX_STAGES]);
+
+impl Cascade {
+    /// The default of format version 1.
+    pub(crate) const WK64_THEN_LZ4: Self =
+        Self([Some(CodecId::Wk64), Some(CodecId::Lz4), None, None]);
+
+    /// One codec alone.
+    pub fn of(codec: CodecId) -> Self {
+        Self([Some(codec), None, None, None])
+    }
+}
 
 impl Default for Cascade {
     fn default() -> Self {
-        Self([Some(Codec::Wk64), Some(Codec::Lz4), None, None])
+        Self::of(CodecId::Lz64)
     }
 }
 
 impl From<Codec> for Cascade {
     fn from(codec: Codec) -> Self {
-        Self([Some(codec), None, None, None])
+        Self::of(codec.into())
     }
 }
 
@@ -37,7 +49,7 @@ impl FromStr for Cascade {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let known = &Codec::ALL[1..];
+        let known = &CodecId::ALL[1..];
         let mut stages = [None; MAX_STAGES];
         for (index, name) in text.split(',').map(str::trim).enumerate() {
             let codec = known
@@ -95,8 +107,8 @@ impl Default for Chooser {
 }
 
 impl Chooser {
-    /// Fills the start of `out`. Returns the codec used, which is [`Codec::Raw`] for
-    /// an incompressible page, and the length.
+    /// As [`Self::compress`]. A cascade with a codec that [`Codec`] cannot name is
+    /// replaced by `wk64,lz4`.
     pub fn encode(
         &mut self,
         cascade: Cascade,
@@ -104,11 +116,37 @@ impl Chooser {
         page: &Page,
         out: &mut Output,
     ) -> (Codec, usize) {
+        let named = |codec: CodecId| Codec::from_id(codec as u8);
+        let cascade = match cascade
+            .0
+            .into_iter()
+            .flatten()
+            .all(|codec| named(codec).is_some())
+        {
+            true => cascade,
+            false => Cascade::WK64_THEN_LZ4,
+        };
+        let (codec, len) = self.compress(cascade, coder, page, out);
+        (named(codec).expect("it is raw, or of the cascade"), len)
+    }
+
+    /// Fills the start of `out`. Returns the codec used, which is [`CodecId::Raw`] for
+    /// an incompressible page, and the length.
+    pub fn compress(
+        &mut self,
+        cascade: Cascade,
+        coder: &mut Coder,
+        page: &Page,
+        out: &mut Output,
+    ) -> (CodecId, usize) {
         let useful = |len: &usize| *len <= MAX_COMPRESSED;
-        let (mut best, mut len) = (Codec::Raw, PAGE_SIZE);
+        let (mut best, mut len) = (CodecId::Raw, PAGE_SIZE);
         // LZ4 gives up on noise in a fraction of the others' time, and still finds repeats in it.
-        let hopeless =
-            looks_random(page) && coder.encode(Codec::Lz4, page, out).filter(useful).is_none();
+        let hopeless = looks_random(page)
+            && coder
+                .compress(CodecId::Lz4, page, out)
+                .filter(useful)
+                .is_none();
         self.pages = self.pages.wrapping_add(1);
         let is_probe = self.pages.is_multiple_of(PROBE_EVERY);
         let start = if self.streak.1 > 0 && !is_probe {
@@ -124,13 +162,13 @@ impl Chooser {
             .zip(&mut self.gains)
             .enumerate();
         for (stage, (codec, gains)) in stages.skip(start).filter(|_| !hopeless) {
-            if best == Codec::Raw {
-                if let Some(first) = coder.encode(codec, page, out).filter(useful) {
+            if best == CodecId::Raw {
+                if let Some(first) = coder.compress(codec, page, out).filter(useful) {
                     (best, len) = (codec, first);
                 }
             } else if is_probe || is_worthwhile(codec, gains[len / BUCKET], len) {
                 let trial = coder
-                    .encode(codec, page, &mut self.trial)
+                    .compress(codec, page, &mut self.trial)
                     .map_or(len, |trial| trial.min(len));
                 gains[len / BUCKET] = (7 * gains[len / BUCKET] + len - trial) / 8;
                 if is_worthwhile(codec, len - trial, len) {
@@ -142,16 +180,16 @@ impl Chooser {
                 }
             }
         }
-        if best == Codec::Raw {
-            coder.encode(Codec::Raw, page, out);
+        if best == CodecId::Raw {
+            coder.compress(CodecId::Raw, page, out);
         }
         (best, len)
     }
 }
 
 /// Whether saving `gain` of `len` bytes is worth that codec's time.
-fn is_worthwhile(codec: Codec, gain: usize, len: usize) -> bool {
-    gain * if matches!(codec, Codec::Zstd | Codec::Lzo) {
+fn is_worthwhile(codec: CodecId, gain: usize, len: usize) -> bool {
+    gain * if matches!(codec, CodecId::Zstd | CodecId::Lzo) {
         3
     } else {
         5
@@ -226,6 +264,13 @@ mod tests {
             chosen("zstd", [noise, repeated].into_iter()),
             [Codec::Raw, Codec::Zstd]
         );
+    }
+
+    #[test]
+    fn a_caller_that_knows_only_the_first_codecs_can_decode_the_default() {
+        let page = noisy_page(1, 500);
+        let codecs = chosen(&Cascade::default().to_string(), [page].into_iter());
+        assert_ne!(codecs, [Codec::Raw]);
     }
 
     #[test]

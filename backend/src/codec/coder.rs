@@ -1,44 +1,13 @@
-//! The list of codecs, and the calls into each.
+//! The calls into each codec.
 
 use zstd::zstd_safe::{CCtx, DCtx};
 
 use super::dense::Dictionary;
+use super::list::{Codec, CodecId};
 use super::page::{Output, PAGE_SIZE, Page};
-use super::{lz4, wk, wk64};
+use super::{lz4, lz64, wk, wk64};
 
 const ZSTD_LEVEL: i32 = 3;
-
-/// How a record's payload is encoded. The numbers are stored.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub enum Codec {
-    Raw = 0,
-    Lz4 = 1,
-    Zstd = 2,
-    Lzo = 3,
-    WkDm = 4,
-    Wk4x4 = 5,
-    Wk64 = 6,
-}
-
-impl Codec {
-    pub const ALL: [Self; 7] = [
-        Self::Raw,
-        Self::Lz4,
-        Self::Zstd,
-        Self::Lzo,
-        Self::WkDm,
-        Self::Wk4x4,
-        Self::Wk64,
-    ];
-
-    pub fn from_id(id: u8) -> Option<Self> {
-        Self::ALL.get(usize::from(id)).copied()
-    }
-
-    pub fn name(self) -> &'static str {
-        ["raw", "lz4", "zstd", "lzo", "wkdm", "wk4x4", "wk64"][self as usize]
-    }
-}
 
 /// The payload does not decode to its pages.
 #[derive(Debug, Eq, PartialEq)]
@@ -50,52 +19,78 @@ pub struct Coder {
     zstd_encoder: Option<CCtx<'static>>,
     zstd_decoder: Option<DCtx<'static>>,
     wk64: Option<Box<wk64::Workspace>>,
+    lz64_encoder: Option<Box<lz64::Encoder>>,
+    lz64_decoder: Option<Box<lz64::Decoder>>,
     lzo: Option<Box<lzokay::compress::Dict>>,
 }
 
 impl Coder {
-    /// Fills the start of `out` and returns its length, which may exceed a page.
+    /// As [`Self::compress`].
     pub fn encode(&mut self, codec: Codec, page: &Page, out: &mut Output) -> Option<usize> {
-        match codec {
-            Codec::Raw => {
-                out[..PAGE_SIZE].copy_from_slice(page);
-                Some(PAGE_SIZE)
-            }
-            Codec::Lz4 => lz4::compress(page, out),
-            Codec::Zstd => self
-                .zstd_encoder
-                .get_or_insert_with(CCtx::create)
-                .compress(&mut out[..], page, ZSTD_LEVEL)
-                .ok(),
-            Codec::Lzo => lzokay::compress::compress_no_alloc(
-                page,
-                out,
-                self.lzo.get_or_insert_with(lzokay::compress::Dict::new),
-            )
-            .ok(),
-            Codec::WkDm => Some(wk::compress_dm(page, out)),
-            Codec::Wk4x4 => Some(wk::compress::<wk::FourByFour>(page, out)),
-            Codec::Wk64 => Some(wk64::compress(page, self.wk64.get_or_insert_default(), out)),
-        }
+        self.compress(codec.into(), page, out)
     }
 
+    /// As [`Self::decompress`].
     pub fn decode(
         &mut self,
         codec: Codec,
         payload: &[u8],
         page: &mut Page,
     ) -> Result<(), Undecodable> {
+        self.decompress(codec.into(), payload, page)
+    }
+
+    /// Fills the start of `out` and returns its length, which may exceed a page. A codec
+    /// may give up on a page that it cannot shorten.
+    pub fn compress(&mut self, codec: CodecId, page: &Page, out: &mut Output) -> Option<usize> {
+        match codec {
+            CodecId::Raw => {
+                out[..PAGE_SIZE].copy_from_slice(page);
+                Some(PAGE_SIZE)
+            }
+            CodecId::Lz4 => lz4::compress(page, out),
+            CodecId::Zstd => self
+                .zstd_encoder
+                .get_or_insert_with(CCtx::create)
+                .compress(&mut out[..], page, ZSTD_LEVEL)
+                .ok(),
+            CodecId::Lzo => lzokay::compress::compress_no_alloc(
+                page,
+                out,
+                self.lzo.get_or_insert_with(lzokay::compress::Dict::new),
+            )
+            .ok(),
+            CodecId::WkDm => Some(wk::compress_dm(page, out)),
+            CodecId::Wk4x4 => Some(wk::compress::<wk::FourByFour>(page, out)),
+            CodecId::Wk64 => Some(wk64::compress(page, self.wk64.get_or_insert_default(), out)),
+            CodecId::Lz64 => self
+                .lz64_encoder
+                .get_or_insert_default()
+                .compress(page, out),
+        }
+    }
+
+    pub fn decompress(
+        &mut self,
+        codec: CodecId,
+        payload: &[u8],
+        page: &mut Page,
+    ) -> Result<(), Undecodable> {
         let whole = |len: usize| (len == PAGE_SIZE).then_some(());
         match codec {
-            Codec::Raw => whole(payload.len()).map(|()| page.copy_from_slice(payload)),
-            Codec::Lz4 => lz4::decompress(payload, page).and_then(whole),
-            Codec::Zstd => return self.unpack(payload, None, page),
-            Codec::Lzo => lzokay::decompress::decompress(payload, page)
+            CodecId::Raw => whole(payload.len()).map(|()| page.copy_from_slice(payload)),
+            CodecId::Lz4 => lz4::decompress(payload, page).and_then(whole),
+            CodecId::Zstd => return self.unpack(payload, None, page),
+            CodecId::Lzo => lzokay::decompress::decompress(payload, page)
                 .ok()
                 .and_then(whole),
-            Codec::WkDm => wk::decompress::<wk::DirectMapped>(payload, page),
-            Codec::Wk4x4 => wk::decompress::<wk::FourByFour>(payload, page),
-            Codec::Wk64 => wk64::decompress(payload, page),
+            CodecId::WkDm => wk::decompress::<wk::DirectMapped>(payload, page),
+            CodecId::Wk4x4 => wk::decompress::<wk::FourByFour>(payload, page),
+            CodecId::Wk64 => wk64::decompress(payload, page),
+            CodecId::Lz64 => self
+                .lz64_decoder
+                .get_or_insert_default()
+                .decompress(payload, page),
         }
         .ok_or(Undecodable)
     }

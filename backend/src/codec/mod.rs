@@ -3,7 +3,9 @@
 mod cascade;
 mod coder;
 pub mod dense;
+mod list;
 mod lz4;
+mod lz64;
 mod page;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod test_pages;
@@ -11,5 +13,8 @@ pub mod wk;
 mod wk64;
 
 pub use self::cascade::{Cascade, Chooser};
-pub use self::coder::{Codec, Coder, Undecodable};
+pub use self::coder::{Coder, Undecodable};
+pub use self::list::{Codec, CodecId};
+#[cfg(any(test, fuzzing))]
+pub use self::lz64::properties::lz64;
 pub use self::page::{Output, PAGE_SIZE, Page, fill, fill_word};

@@ -126,7 +126,7 @@ pub struct VmArgs {
     #[arg(long)]
     pub retain: bool,
 
-    /// The codec on the way in, or several, fastest first: wk64, wkdm, wk4x4, lz4, lzo, zstd
+    /// The codec on the way in, or several, fastest first: lz64, wk64, wkdm, wk4x4, lz4, lzo, zstd
     #[arg(long, value_name = "NAME", default_value_t)]
     pub codec: Cascade,
 

@@ -96,10 +96,10 @@ impl Meter {
         let start = Instant::now();
         let (codec, len) = self
             .chooser
-            .encode(cascade, &mut self.coder, &page, &mut out);
+            .compress(cascade, &mut self.coder, &page, &mut out);
         let encoded = Instant::now();
         self.coder
-            .decode(codec, &out[..len], &mut page)
+            .decompress(codec, &out[..len], &mut page)
             .expect("a codec decodes its own output");
         self.fault += encoded.elapsed();
         self.compress += encoded - start;

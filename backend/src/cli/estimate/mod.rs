@@ -8,7 +8,7 @@ use std::io::{IsTerminal, Write};
 use self::measure::{Cost, Method};
 use self::source::Source;
 use super::args::EstimateArgs;
-use crate::codec::{Cascade, Codec, PAGE_SIZE, Page, fill_word};
+use crate::codec::{Cascade, CodecId, PAGE_SIZE, Page, fill_word};
 use crate::control::Failure;
 
 const MIB: f64 = (1 << 20) as f64;
@@ -36,9 +36,9 @@ pub fn run(args: &EstimateArgs) -> Result<(), Failure> {
         total as f64 / sampled as f64,
     );
 
-    let codecs = Codec::ALL[1..].iter().map(|&codec| Cascade::from(codec));
+    let codecs = CodecId::ALL[1..].iter().map(|&codec| Cascade::of(codec));
     let methods = codecs
-        .chain([Cascade::default()])
+        .chain([Cascade::WK64_THEN_LZ4])
         .map(Method::Fast)
         .chain([Method::Packed]);
     let rows: Vec<Row> = methods

@@ -2,7 +2,7 @@
 
 use memmap2::MmapMut;
 
-use crate::codec::{Cascade, Chooser, Codec, Output, Page};
+use crate::codec::{Cascade, Chooser, CodecId, Output, Page};
 use crate::store::format::record;
 use crate::store::pack::decoder::Decoder;
 use crate::store::pool::zone_state::Stream;
@@ -34,9 +34,9 @@ impl Scratch {
             .expect("there is room for a payload");
         let (codec, len) = self
             .chooser
-            .encode(cascade, &mut self.decoder.coder, page, payload);
+            .compress(cascade, &mut self.decoder.coder, page, payload);
         out.len = record::frame(&mut out.bytes, &[slot], codec, len).len();
-        out.stream = if codec == Codec::Raw {
+        out.stream = if codec == CodecId::Raw {
             Stream::Raw
         } else {
             Stream::Fresh

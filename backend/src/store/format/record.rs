@@ -10,7 +10,7 @@
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use crate::codec::Codec;
+use crate::codec::CodecId;
 use crate::codec::dense::MAX_GROUP;
 use crate::store::units::{ALIGN, Slot};
 
@@ -55,11 +55,11 @@ impl<'a> Record<'a> {
     }
 
     /// The codec and the payload, if the checksum holds.
-    pub fn verified(self) -> Option<(Codec, &'a [u8])> {
+    pub fn verified(self) -> Option<(CodecId, &'a [u8])> {
         let end = payload_offset(self.slots.len()) + self.payload.len();
         let sound = checksum(&self.bytes[..end]) == self.header.checksum.get();
         Some((
-            Codec::from_id(self.header.codec).filter(|_| sound)?,
+            CodecId::from_id(self.header.codec).filter(|_| sound)?,
             self.payload,
         ))
     }
@@ -83,7 +83,7 @@ pub fn footprint(pages: usize, payload_len: usize) -> usize {
 pub fn frame<'a>(
     buffer: &'a mut [u8],
     slots: &[Slot],
-    codec: Codec,
+    codec: CodecId,
     payload_len: usize,
 ) -> &'a [u8] {
     let end = payload_offset(slots.len()) + payload_len;

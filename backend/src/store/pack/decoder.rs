@@ -4,7 +4,7 @@ use std::sync::{Arc, Weak};
 
 use super::dictionaries::Dictionaries;
 use crate::codec::dense::{Dictionary, MAX_GROUP};
-use crate::codec::{Codec, Coder, PAGE_SIZE, Page};
+use crate::codec::{CodecId, Coder, PAGE_SIZE, Page};
 use crate::store::error::Error;
 use crate::store::format::entry::Packing;
 use crate::store::format::record::Record;
@@ -39,8 +39,8 @@ impl Decoder {
         if record.slots().len() == 1 {
             let (codec, payload) = record.verified().ok_or(Error::Damaged)?;
             let decoded = match codec {
-                Codec::Zstd => self.coder.unpack(payload, dictionary.as_deref(), page),
-                _ => self.coder.decode(codec, payload, page),
+                CodecId::Zstd => self.coder.unpack(payload, dictionary.as_deref(), page),
+                _ => self.coder.decompress(codec, payload, page),
             };
             return decoded.map_err(|_| Error::Damaged);
         }
@@ -50,7 +50,7 @@ impl Decoder {
             self.source.clear();
             self.source.reserve(2 * PAGE_SIZE);
             self.pages.resize(MAX_GROUP, [0; PAGE_SIZE]);
-            let Some((Codec::Zstd, payload)) = record.verified() else {
+            let Some((CodecId::Zstd, payload)) = record.verified() else {
                 return Err(Error::Damaged);
             };
             let pages = self.pages[..record.slots().len()].as_flattened_mut();

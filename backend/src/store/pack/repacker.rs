@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::decoder::Decoder;
 use super::dictionaries::Dictionaries;
 use crate::codec::dense::Press;
-use crate::codec::{Codec, PAGE_SIZE, Page};
+use crate::codec::{CodecId, PAGE_SIZE, Page};
 use crate::store::format::entry::{Entry, Packing};
 use crate::store::format::record;
 use crate::store::pool::live_records::LiveRecord;
@@ -107,6 +107,6 @@ impl Repacker {
         record.resize(record::payload_offset(slots.len()), 0);
         record.extend_from_slice(payload);
         record.resize(record::len(slots.len(), payload.len()), 0);
-        Some(record::frame(record, slots, Codec::Zstd, payload.len()))
+        Some(record::frame(record, slots, CodecId::Zstd, payload.len()))
     }
 }

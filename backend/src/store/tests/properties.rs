@@ -9,7 +9,7 @@ use arbitrary::{Result, Unstructured};
 use super::sandpit::Sandpit;
 use crate::codec::dense::Dictionary;
 use crate::codec::test_pages::noisy_page;
-use crate::codec::{self, Codec, Coder, Output, PAGE_SIZE, Page};
+use crate::codec::{self, CodecId, Coder, Output, PAGE_SIZE, Page};
 use crate::store::format::entry::{Entry, Packing};
 use crate::store::format::header::Header;
 use crate::store::format::record::Record;
@@ -264,19 +264,27 @@ pub fn decoders(input: &[u8]) {
     });
     let (mut coder, mut decoded, mut payload) =
         (Coder::default(), [0; PAGE_SIZE], [0; size_of::<Output>()]);
-    for codec in Codec::ALL {
-        let _ = coder.decode(codec, input, &mut decoded);
-        let len = coder
-            .encode(codec, &page, &mut payload)
-            .expect("there is room for the worst case");
+    for &codec in CodecId::ALL {
+        let _ = coder.decompress(codec, input, &mut decoded);
+        let Some(len) = coder.compress(codec, &page, &mut payload) else {
+            assert_eq!(
+                codec,
+                CodecId::Lz64,
+                "the others have room for their worst case"
+            );
+            continue;
+        };
         assert!(
-            coder.decode(codec, &payload[..len], &mut decoded).is_ok() && decoded == page,
+            coder
+                .decompress(codec, &payload[..len], &mut decoded)
+                .is_ok()
+                && decoded == page,
             "{codec:?}"
         );
         // A payload that is nearly right gets further than a random one.
         for change in input.as_chunks::<3>().0.iter().take(4) {
             payload[usize::from(u16::from_le_bytes([change[0], change[1]])) % len] ^= change[2];
-            let _ = coder.decode(codec, &payload[..len], &mut decoded);
+            let _ = coder.decompress(codec, &payload[..len], &mut decoded);
         }
     }
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use libloading::Library;
 use pagepress::codec::dense::{Dictionary, Press, SAMPLE_PAGES};
-use pagepress::codec::{Cascade, Chooser, Codec, Coder, Output, PAGE_SIZE, Page, wk};
+use pagepress::codec::{Cascade, Chooser, CodecId, Coder, Output, PAGE_SIZE, Page, wk};
 use pagepress_tests::capture::{self, Program};
 use pagepress_tests::host::cache;
 
@@ -19,8 +19,8 @@ const MIB_PER_CORPUS: usize = 36;
 const INDEX_BYTES: usize = 24;
 
 /// Returns the payload's length and its codec.
-type Encode<'a> = Box<dyn FnMut(&Page, &mut Output) -> (usize, Codec) + 'a>;
-type Decode<'a> = Box<dyn FnMut(Codec, &[u8], &mut Page) + 'a>;
+type Encode<'a> = Box<dyn FnMut(&Page, &mut Output) -> (usize, CodecId) + 'a>;
+type Decode<'a> = Box<dyn FnMut(CodecId, &[u8], &mut Page) + 'a>;
 
 /// The ratio, and the microseconds to compress and to decode a page.
 fn measure(pages: &[Page], encode: &mut Encode<'_>, decode: &mut Decode<'_>) -> Result<[f64; 3]> {
@@ -46,13 +46,15 @@ fn measure(pages: &[Page], encode: &mut Encode<'_>, decode: &mut Decode<'_>) -> 
 
 fn our_decoder<'a>() -> Decode<'a> {
     let mut coder = Coder::default();
-    Box::new(move |codec, payload, page| coder.decode(codec, payload, page).expect("it decodes"))
+    Box::new(move |codec, payload, page| {
+        coder.decompress(codec, payload, page).expect("it decodes")
+    })
 }
 
 fn ours<'a>(cascade: Cascade) -> (String, Encode<'a>, Decode<'a>) {
     let (mut chooser, mut coder) = (Chooser::default(), Coder::default());
     let encode = move |page: &Page, out: &mut Output| {
-        let (codec, len) = chooser.encode(cascade, &mut coder, page, out);
+        let (codec, len) = chooser.compress(cascade, &mut coder, page, out);
         (len, codec)
     };
     (format!("`{cascade}`"), Box::new(encode), our_decoder())
@@ -96,7 +98,7 @@ fn liblzo2(library: &Library) -> Result<(String, Encode<'_>, Decode<'_>)> {
         Box::new(move |page, out| {
             (
                 call(compress, page, out, work.as_mut_ptr().cast()),
-                Codec::Lzo,
+                CodecId::Lzo,
             )
         }),
         Box::new(move |_, payload, page| {
@@ -133,31 +135,31 @@ pub fn run() -> Result<()> {
                 out.len() as c_int,
             )
         };
-        (len as usize, Codec::Lz4)
+        (len as usize, CodecId::Lz4)
     };
     let reference = |name: &str, encode| (name.to_owned(), encode, our_decoder());
     let methods = [
         ours(Cascade::default()),
-        ours(Codec::Wk64.into()),
-        ours(Codec::WkDm.into()),
+        ours(Cascade::of(CodecId::Wk64)),
+        ours(Cascade::of(CodecId::WkDm)),
         reference(
             "WKdm, portable",
             Box::new(|page: &Page, out: &mut Output| {
-                (wk::compress::<wk::DirectMapped>(page, out), Codec::WkDm)
+                (wk::compress::<wk::DirectMapped>(page, out), CodecId::WkDm)
             }) as Encode<'_>,
         ),
-        ours(Codec::Wk4x4.into()),
-        ours(Codec::Lz4.into()),
+        ours(Cascade::of(CodecId::Wk4x4)),
+        ours(Cascade::of(CodecId::Lz4)),
         reference("liblz4, default", Box::new(liblz4)),
-        ours(Codec::Lzo.into()),
+        ours(Cascade::of(CodecId::Lzo)),
         liblzo2(&lzo)?,
-        ours(Codec::Zstd.into()),
+        ours(Cascade::of(CodecId::Zstd)),
         reference(
             "libzstd, level 3",
             Box::new(move |page, out| {
                 (
                     zstd.compress_to_buffer(page, &mut out[..]).expect("room"),
-                    Codec::Zstd,
+                    CodecId::Zstd,
                 )
             }),
         ),
