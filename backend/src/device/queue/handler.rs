@@ -21,7 +21,7 @@ const MAX_IN_FLIGHT: usize = 64;
 /// Pages in one turn. The guest hears of a turn's completions at its end, and can
 /// refill the ring during the next.
 const TURN: usize = 16;
-const _: () = assert!(TURN == crate::device::request::compressor::MAX_OFFERS);
+const _: () = assert!(TURN == crate::device::request::assistant::MAX_OFFERS);
 
 pub struct QueueHandler {
     queue: usize,
@@ -78,8 +78,8 @@ impl QueueHandler {
         if self.requests.is_empty() {
             return false;
         }
-        if let Some(compressor) = context.compressor.as_mut().filter(|_| !self.waits_for_room) {
-            compressor.offer(
+        if let Some(assistant) = context.assistant.as_mut().filter(|_| !self.waits_for_room) {
+            assistant.offer(
                 self.requests.iter().flat_map(Request::pages_to_write),
                 || self.ring.memory().into_inner(),
             );

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::compressor::Compressor;
+use super::assistant::Assistant;
 use super::store_events::{StoreEvent, StoreEvents};
 use crate::codec::{PAGE_SIZE, Page};
 use crate::device::error::Refusal;
@@ -21,7 +21,7 @@ pub struct Context {
     pub store_events: Arc<StoreEvents>,
     pub pressure: Arc<Mutex<Option<Pressure>>>,
     /// `None` if the device may use only one thread.
-    pub compressor: Option<Compressor>,
+    pub assistant: Option<Assistant>,
     /// Reads of the spill whose events have not been taken.
     pub fetches: usize,
     pub scratch: Box<Scratch>,
@@ -30,13 +30,13 @@ pub struct Context {
 
 impl Context {
     pub fn new(device: &Device, traffic: Arc<Traffic>, store_events: Arc<StoreEvents>) -> Self {
-        let compressor = || Compressor::new(Arc::clone(&device.store), device.options.poll_max);
+        let assistant = || Assistant::new(Arc::clone(&device.store), device.options.poll_max);
         Self {
             store: Arc::clone(&device.store),
             traffic,
             store_events,
             pressure: Arc::clone(&device.pressure),
-            compressor: (device.options.threads > 1).then(compressor),
+            assistant: (device.options.threads > 1).then(assistant),
             fetches: 0,
             scratch: Box::default(),
             page: Box::new(PageBuffer([0; PAGE_SIZE])),

@@ -11,8 +11,8 @@ use virtio_queue::desc::split::Descriptor;
 use vm_memory::{GuestAddress, GuestMemoryMmap};
 use zerocopy::IntoBytes;
 
+use super::assistant::PageKey;
 use super::chain::Chain;
-use super::compressor::PageKey;
 use super::context::Context;
 use super::parse::{self, HEADER_LEN, Operation};
 use super::store_events::{RequestId, StoreEvent};
@@ -263,8 +263,8 @@ impl Request {
         context: &mut Context,
     ) -> Result<(), Refusal> {
         let key = self.key(slot_of(piece));
-        let assisted = context.compressor.as_mut().and_then(|compressor| {
-            compressor.collect(key, |encoded| context.store.write_encoded(encoded))
+        let assisted = context.assistant.as_mut().and_then(|assistant| {
+            assistant.collect(key, |encoded| context.store.write_encoded(encoded))
         });
         if let Some(outcome) = assisted {
             context.traffic.record_sizes.observe(outcome? as u64);

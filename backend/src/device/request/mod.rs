@@ -1,7 +1,7 @@
 //! One request: copied out of guest memory, checked, and carried out against the store.
 
+pub mod assistant;
 mod chain;
-pub mod compressor;
 pub mod context;
 pub mod execute;
 mod parse;

@@ -1,6 +1,6 @@
 //! A second thread that compresses for a queue thread while writes are backed up.
 //!
-//! The queue thread offers it a turn's pages and starts at the first; the compressor
+//! The queue thread offers it a turn's pages and starts at the first; the assistant
 //! starts at the last. It only reads guest memory and fills buffers of its own, and the
 //! queue thread waits for it no longer than a page takes. So nothing depends on when,
 //! or whether, it runs.
@@ -19,7 +19,7 @@ use crate::store::{Encoded, Scratch, Slot, Store};
 
 /// The most pages on offer at once.
 pub const MAX_OFFERS: usize = 16;
-/// Fewer would be done before the compressor was awake.
+/// Fewer would be done before the assistant was awake.
 const MIN_OFFERS: usize = 8;
 /// How long the queue thread waits for a page that is being compressed.
 const MAX_WAIT: Duration = Duration::from_micros(5);
@@ -50,7 +50,7 @@ struct Shared {
     closed: AtomicBool,
 }
 
-pub struct Compressor {
+pub struct Assistant {
     store: Arc<Store>,
     /// How long it looks for the next turn's pages before it sleeps.
     linger: Duration,
@@ -59,7 +59,7 @@ pub struct Compressor {
     offered: [Option<PageKey>; MAX_OFFERS],
 }
 
-impl Compressor {
+impl Assistant {
     pub fn new(store: Arc<Store>, linger: Duration) -> Self {
         Self {
             store,
@@ -104,7 +104,7 @@ impl Compressor {
         thread.unpark();
     }
 
-    /// Hands the page's record to `work`, if the compressor has made it. If not, the
+    /// Hands the page's record to `work`, if the assistant has made it. If not, the
     /// offer is withdrawn.
     pub fn collect<T>(&mut self, key: PageKey, work: impl FnOnce(&Encoded) -> T) -> Option<T> {
         let (shared, _) = self.started.as_ref()?;
@@ -130,7 +130,7 @@ impl Compressor {
     }
 }
 
-impl Drop for Compressor {
+impl Drop for Assistant {
     fn drop(&mut self) {
         if let Some((shared, thread)) = &self.started {
             shared.closed.store(true, Release);
