@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use pagepress_protocol::extension::Report;
 
 use super::stats::Traffic;
-use crate::store::Store;
+use crate::store::{Counter, Store};
 use crate::sys::sync::Mutex;
 
 #[derive(Clone, Copy, Debug)]
@@ -34,6 +34,8 @@ pub struct Device {
     pub store: Arc<Store>,
     /// One for each queue thread.
     pub traffic: Vec<Arc<Traffic>>,
+    /// Pages that a queue thread's second thread gave to the guest.
+    pub(crate) assisted_reads: Arc<Counter>,
     pub(super) options: Options,
     pub(super) connected: AtomicBool,
     pub(super) pressure: Arc<Mutex<Option<Pressure>>>,
@@ -45,6 +47,7 @@ impl Device {
         Self {
             store: Arc::new(store),
             traffic,
+            assisted_reads: Arc::default(),
             options,
             connected: AtomicBool::new(false),
             pressure: Arc::default(),

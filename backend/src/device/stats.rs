@@ -1,7 +1,7 @@
 //! What the guest has asked of the device.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use pagepress_protocol::MAX_QUEUES;
 
@@ -86,6 +86,10 @@ impl Traffic {
     }
 
     pub fn fault(&self, tier: Tier, began: Instant) {
-        self.fault_nanos[tier as usize].observe(began.elapsed().as_nanos() as u64);
+        self.fault_took(tier, began.elapsed());
+    }
+
+    pub(crate) fn fault_took(&self, tier: Tier, time: Duration) {
+        self.fault_nanos[tier as usize].observe(time.as_nanos() as u64);
     }
 }

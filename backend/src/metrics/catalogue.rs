@@ -22,6 +22,14 @@ pub fn render(host: &Host) -> prometheus::Result<String> {
         contents(&mut samples, &device.store);
         background(&mut samples, &device.store);
         requests(&mut samples, &device.traffic);
+        samples.counter(
+            (
+                "assisted_reads_total",
+                "Faults that a second thread served.",
+            ),
+            None,
+            device.assisted_reads.get() as f64,
+        );
         super::sizing::add(&mut samples, host, &vm);
         if let Some(pressure) = device.pressure() {
             guest(&mut samples, pressure);

@@ -157,6 +157,17 @@ impl Store {
         self.reads.read(slot, page, scratch)
     }
 
+    /// The first half of a read, for any thread to do. It changes nothing, and returns
+    /// `false` for a page that needs [`Self::read`].
+    pub(crate) fn peek(&self, slot: Slot, page: &mut Page, scratch: &mut Scratch) -> bool {
+        self.reads.peek(slot, page, scratch)
+    }
+
+    /// The second half.
+    pub(crate) fn note_read(&self, slot: Slot) {
+        self.reads.note_read(slot);
+    }
+
     /// A hint that the page is about to be read.
     pub fn prefetch(&self, slot: Slot) {
         self.reads.prefetch(slot);

@@ -1,5 +1,6 @@
 //! What every layer needs from the operating system. It imports none of them.
 
+pub mod cache;
 pub mod conn_limit;
 pub mod files;
 pub mod heap;

@@ -12,6 +12,7 @@ use vm_memory::GuestMemoryMmap;
 
 use super::ring::Ring;
 use crate::device::error::Refusal;
+use crate::device::request::assistant::{MAX_OFFERS, Task};
 use crate::device::request::context::Context;
 use crate::device::request::execute::{Request, Step};
 use crate::device::request::store_events::{RequestId, StoreEvent};
@@ -21,7 +22,7 @@ const MAX_IN_FLIGHT: usize = 64;
 /// Pages in one turn. The guest hears of a turn's completions at its end, and can
 /// refill the ring during the next.
 const TURN: usize = 16;
-const _: () = assert!(TURN == crate::device::request::assistant::MAX_OFFERS);
+const _: () = assert!(TURN == MAX_OFFERS);
 
 pub struct QueueHandler {
     queue: usize,
@@ -78,12 +79,7 @@ impl QueueHandler {
         if self.requests.is_empty() {
             return false;
         }
-        if let Some(assistant) = context.assistant.as_mut().filter(|_| !self.waits_for_room) {
-            assistant.offer(
-                self.requests.iter().flat_map(Request::pages_to_write),
-                || self.ring.memory().into_inner(),
-            );
-        }
+        self.offer(context);
         let memory = self.ring.memory();
         let (mut budget, mut index, mut completed) = (TURN, 0, 0);
         while index < self.requests.len() {
@@ -92,10 +88,28 @@ impl QueueHandler {
             index = (index + 1).saturating_sub(finished);
             completed += finished;
         }
+        if let Some(assistant) = &mut context.assistant {
+            assistant.withdraw(|_| true);
+        }
         if completed > 0 {
             self.ring.notify(&memory);
         }
         taken + completed > 0 || budget < TURN
+    }
+
+    fn offer(&self, context: &mut Context) {
+        // The assistant's reads would overtake any other request.
+        let task = match self.requests.iter().all(Request::is_read) {
+            true => Task::Deliver,
+            false => Task::Compress,
+        };
+        if let Some(assistant) = context.assistant.as_mut().filter(|_| !self.waits_for_room) {
+            let pages = self
+                .requests
+                .iter()
+                .flat_map(|request| request.pages_for(task));
+            assistant.offer(task, pages, || self.ring.memory().into_inner());
+        }
     }
 
     /// Takes a turn's worth at once, so that the records of the later ones can be on
@@ -166,13 +180,17 @@ impl QueueHandler {
     }
 
     /// Publishes the finished requests at the front; returns how many.
-    fn complete(&mut self, memory: &GuestMemoryMmap, context: &Context) -> usize {
+    fn complete(&mut self, memory: &GuestMemoryMmap, context: &mut Context) -> usize {
         let finished = self
             .requests
             .iter()
             .take_while(|request| request.is_finished())
             .count();
         for request in self.requests.drain(..finished) {
+            // One that was refused half way leaves pages on offer.
+            if let Some(assistant) = &mut context.assistant {
+                assistant.withdraw(|key| key.request == request.id);
+            }
             if self
                 .ring
                 .add_used(request.head, request.finish(memory, context))

@@ -1,28 +1,29 @@
-//! A second thread that compresses for a queue thread while writes are backed up.
+//! A second thread that compresses or decodes for a queue thread while requests are backed up.
 //!
-//! The queue thread offers it a turn's pages and starts at the first; the assistant
-//! starts at the last. It only reads guest memory and fills buffers of its own, and the
-//! queue thread waits for it no longer than a page takes. So nothing depends on when,
-//! or whether, it runs.
+//! The queue thread offers it a turn's pages and starts at the first; the assistant starts
+//! at the last. It works in buffers of its own, and the queue thread waits for that no
+//! longer than a page takes. So nothing depends on when, or whether, it runs.
+//!
+//! It copies a decoded page to the guest only under that page's [`Delivery`], which the
+//! queue thread takes back before the request completes.
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
 use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
 
+use super::chain::prefetch_page;
 use super::store_events::RequestId;
-use crate::codec::{PAGE_SIZE, fill_word};
+use crate::codec::{PAGE_SIZE, Page, fill_word};
 use crate::store::{Encoded, Scratch, Slot, Store};
 
 /// The most pages on offer at once.
 pub const MAX_OFFERS: usize = 16;
-/// Fewer would be done before the assistant was awake.
-const MIN_OFFERS: usize = 8;
-/// How long the queue thread waits for a page that is being compressed.
-const MAX_WAIT: Duration = Duration::from_micros(5);
+/// How long the queue thread waits for a page that is being worked on.
+const MAX_WAIT: Duration = Duration::from_micros(6);
 
 /// One page of one request. No two are alike.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -32,20 +33,67 @@ pub struct PageKey {
     pub slot: Slot,
 }
 
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub enum Task {
+    Compress,
+    Deliver,
+}
+
+impl Task {
+    /// Fewer pages would be done before the assistant was awake.
+    fn min_offers(self) -> usize {
+        match self {
+            Self::Compress => 8,
+            Self::Deliver => 12,
+        }
+    }
+}
+
+struct Offer {
+    task: Task,
+    key: PageKey,
+    memory: Arc<GuestMemoryMmap>,
+    address: GuestAddress,
+}
+
 #[derive(Default)]
 struct Job {
-    offer: Option<(PageKey, Arc<GuestMemoryMmap>, GuestAddress)>,
+    offer: Option<Offer>,
     /// Whose record `encoded` is.
     done: Option<PageKey>,
     encoded: Encoded,
 }
 
+#[derive(Default)]
+enum Delivery {
+    #[default]
+    Forbidden,
+    Wanted(PageKey),
+    /// With the time that it took.
+    Made(Duration),
+}
+
+/// The place of one page in a turn, on cache lines of its own.
+#[derive(Default)]
+#[repr(C, align(64))]
+struct Tray {
+    /// Held only to copy a page, so the queue thread may wait for it.
+    delivery: Mutex<Delivery>,
+    /// The queue thread only ever tries this lock.
+    job: Mutex<Job>,
+}
+
+impl Tray {
+    fn delivery(&self) -> MutexGuard<'_, Delivery> {
+        self.delivery.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
 /// What the two threads share.
 #[derive(Default)]
 struct Shared {
-    /// The queue thread only ever tries these locks.
-    jobs: [Mutex<Job>; MAX_OFFERS],
-    /// A bit for each job whose offer nobody has claimed.
+    trays: [Tray; MAX_OFFERS],
+    /// A bit for each tray whose offer nobody has claimed.
     waiting: AtomicU32,
     closed: AtomicBool,
 }
@@ -69,13 +117,15 @@ impl Assistant {
         }
     }
 
-    /// Offers the pages that are about to be written, in order, if there are enough.
+    /// Offers the pages that are next, in order, if there are enough. Each must be
+    /// collected or withdrawn before its request completes, and before the next offer.
     pub fn offer(
         &mut self,
+        task: Task,
         pages: impl Iterator<Item = (PageKey, GuestAddress)> + Clone,
         memory: impl FnOnce() -> Arc<GuestMemoryMmap>,
     ) {
-        if pages.clone().nth(MIN_OFFERS - 1).is_none() {
+        if pages.clone().nth(task.min_offers() - 1).is_none() {
             return;
         }
         if self.started.is_none() {
@@ -92,10 +142,20 @@ impl Assistant {
             return;
         };
         let (memory, mut bits) = (memory(), 0);
-        // The first two are the queue thread's in any case.
-        for (index, (key, address)) in pages.take(MAX_OFFERS).enumerate().skip(2) {
-            if let Ok(mut job) = shared.jobs[index].try_lock() {
-                job.offer = Some((key, Arc::clone(&memory), address));
+        // The first few are the queue thread's in any case.
+        let first = task.min_offers() / 3;
+        for (index, (key, address)) in pages.take(MAX_OFFERS).enumerate().skip(first) {
+            let tray = &shared.trays[index];
+            if let Ok(mut job) = tray.job.try_lock() {
+                job.offer = Some(Offer {
+                    task,
+                    key,
+                    memory: Arc::clone(&memory),
+                    address,
+                });
+                if task == Task::Deliver {
+                    *tray.delivery() = Delivery::Wanted(key);
+                }
                 self.offered[index] = Some(key);
                 bits |= 1 << index;
             }
@@ -107,23 +167,47 @@ impl Assistant {
     /// Hands the page's record to `work`, if the assistant has made it. If not, the
     /// offer is withdrawn.
     pub fn collect<T>(&mut self, key: PageKey, work: impl FnOnce(&Encoded) -> T) -> Option<T> {
+        let (_, job) = self.take_back(key)?;
+        job.filter(|job| job.done == Some(key))
+            .map(|job| work(&job.encoded))
+    }
+
+    /// How long the page took, if the assistant has given it to the guest. If not, it
+    /// never will.
+    pub fn collect_delivery(&mut self, key: PageKey) -> Option<Duration> {
+        let (tray, _job) = self.take_back(key)?;
+        match std::mem::take(&mut *tray.delivery()) {
+            Delivery::Made(took) => Some(took),
+            _ => None,
+        }
+    }
+
+    /// Ends the offers that `is_over` picks.
+    pub fn withdraw(&mut self, is_over: impl Fn(&PageKey) -> bool) {
+        while let Some(&key) = self.offered.iter().flatten().find(|key| is_over(key)) {
+            self.collect_delivery(key);
+        }
+    }
+
+    /// Ends an offer. There is no job if the assistant is still at it.
+    fn take_back(&mut self, key: PageKey) -> Option<(&Tray, Option<MutexGuard<'_, Job>>)> {
         let (shared, _) = self.started.as_ref()?;
         let index = self
             .offered
             .iter()
             .position(|&offered| offered == Some(key))?;
         self.offered[index] = None;
-        let is_claimed = !shared.claim(index);
+        let (tray, is_claimed) = (&shared.trays[index], !shared.claim(index));
         let mut deadline = None;
         loop {
-            if let Ok(mut job) = shared.jobs[index].try_lock() {
+            if let Ok(mut job) = tray.job.try_lock() {
                 // It would keep memory mapped that the guest has unplugged.
                 job.offer = None;
-                return (job.done == Some(key)).then(|| work(&job.encoded));
+                return Some((tray, Some(job)));
             } else if !is_claimed
                 || Instant::now() > *deadline.get_or_insert_with(|| Instant::now() + MAX_WAIT)
             {
-                return None;
+                return Some((tray, None));
             }
             std::hint::spin_loop();
         }
@@ -142,7 +226,8 @@ impl Drop for Assistant {
 impl Shared {
     /// Returns whether the offer was still waiting.
     fn claim(&self, index: usize) -> bool {
-        self.waiting.fetch_and(!(1 << index), AcqRel) >> index & 1 == 1
+        let is_set = |bits: u32| bits >> index & 1 == 1;
+        is_set(self.waiting.load(Acquire)) && is_set(self.waiting.fetch_and(!(1 << index), AcqRel))
     }
 
     fn work(&self, store: &Store, linger: Duration) {
@@ -155,21 +240,43 @@ impl Shared {
                     continue;
                 }
                 None => thread::park(),
-                Some(last) => {
-                    let Ok(mut job) = self.jobs[last as usize].lock() else {
-                        return;
-                    };
-                    if self.claim(last as usize)
-                        && let Some((key, memory, address)) = job.offer.take()
-                        && memory.read_slice(&mut page[..], address).is_ok()
-                        && fill_word(&page).is_none()
+                Some(last) => self.serve(last as usize, store, &mut scratch, &mut page),
+            }
+            busy_at = Instant::now();
+        }
+    }
+
+    fn serve(&self, index: usize, store: &Store, scratch: &mut Scratch, page: &mut Page) {
+        let tray = &self.trays[index];
+        let mut job = tray.job.lock().unwrap_or_else(PoisonError::into_inner);
+        let Some(Offer {
+            task,
+            key,
+            memory,
+            address,
+        }) = job.offer.take_if(|_| self.claim(index))
+        else {
+            return;
+        };
+        match task {
+            Task::Compress => {
+                if memory.read_slice(page, address).is_ok() && fill_word(page).is_none() {
+                    store.encode(key.slot, page, scratch, &mut job.encoded);
+                    job.done = Some(key);
+                }
+            }
+            Task::Deliver => {
+                let began = Instant::now();
+                prefetch_page(&memory, address);
+                if store.peek(key.slot, page, scratch) {
+                    let mut delivery = tray.delivery();
+                    if matches!(*delivery, Delivery::Wanted(wanted) if wanted == key)
+                        && memory.write_slice(page, address).is_ok()
                     {
-                        store.encode(key.slot, &page, &mut scratch, &mut job.encoded);
-                        job.done = Some(key);
+                        *delivery = Delivery::Made(began.elapsed());
                     }
                 }
             }
-            busy_at = Instant::now();
         }
     }
 }

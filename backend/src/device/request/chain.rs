@@ -2,11 +2,12 @@
 //! what the guest sends, and the room for the reply. How the guest has cut them
 //! into descriptors makes no difference.
 
-use pagepress_protocol::{MAX_CHAIN, MAX_QUEUE_SIZE};
+use pagepress_protocol::{MAX_CHAIN, MAX_QUEUE_SIZE, PAGE_SIZE};
 use virtio_queue::desc::split::Descriptor;
 use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
 
 use crate::device::error::Refusal;
+use crate::sys::cache;
 
 /// How far a chain is followed to find a place for its error status.
 const MAX_WALK: usize = 2 * MAX_QUEUE_SIZE;
@@ -39,6 +40,14 @@ impl Segments {
     /// The segment that holds `offset`, and those after it.
     fn from(&self, offset: u64) -> &[Segment] {
         &self.0[self.0.partition_point(|segment| segment.end <= offset)..]
+    }
+
+    fn address(&self, offset: u64, len: u64) -> Option<GuestAddress> {
+        let segment = self
+            .from(offset)
+            .first()
+            .filter(|segment| offset + len <= segment.end)?;
+        Some(GuestAddress(segment.address.0 + (offset - segment.start)))
     }
 
     /// Calls `copy` for each piece of `len` bytes from `offset`, with its place among them.
@@ -125,12 +134,12 @@ impl Chain {
 
     /// Where `len` bytes of input are, if they are in one buffer.
     pub fn input_address(&self, offset: u64, len: u64) -> Option<GuestAddress> {
-        let segment = self
-            .input
-            .from(offset)
-            .first()
-            .filter(|segment| offset + len <= segment.end)?;
-        Some(GuestAddress(segment.address.0 + (offset - segment.start)))
+        self.input.address(offset, len)
+    }
+
+    /// Where `len` bytes of the reply go, if that is one buffer.
+    pub fn output_address(&self, offset: u64, len: u64) -> Option<GuestAddress> {
+        self.output.address(offset, len)
     }
 
     /// The room for data, without the status byte.
@@ -164,5 +173,12 @@ impl Chain {
     pub fn write_status(&self, memory: &GuestMemoryMmap, status: u8) -> bool {
         self.status
             .is_some_and(|address| memory.write_obj(status, address).is_ok())
+    }
+}
+
+/// Starts taking a guest's page over from the core that had it last, ahead of a copy to it.
+pub fn prefetch_page(memory: &GuestMemoryMmap, address: GuestAddress) {
+    if let Ok(start) = memory.get_host_address(address) {
+        cache::prefetch_for_writing(start, PAGE_SIZE);
     }
 }

@@ -8,7 +8,7 @@ use crate::codec::{PAGE_SIZE, Page};
 use crate::device::error::Refusal;
 use crate::device::state::{Device, Pressure};
 use crate::device::stats::Traffic;
-use crate::store::{Scratch, Slot, Store};
+use crate::store::{Counter, Scratch, Slot, Store};
 use crate::sys::sync::Mutex;
 
 /// Aligned, so that copies to and from guest pages move whole cache lines.
@@ -20,6 +20,7 @@ pub struct Context {
     pub traffic: Arc<Traffic>,
     pub store_events: Arc<StoreEvents>,
     pub pressure: Arc<Mutex<Option<Pressure>>>,
+    pub assisted_reads: Arc<Counter>,
     /// `None` if the device may use only one thread.
     pub assistant: Option<Assistant>,
     /// Reads of the spill whose events have not been taken.
@@ -37,6 +38,7 @@ impl Context {
             store_events,
             pressure: Arc::clone(&device.pressure),
             assistant: (device.options.threads > 1).then(assistant),
+            assisted_reads: Arc::clone(&device.assisted_reads),
             fetches: 0,
             scratch: Box::default(),
             page: Box::new(PageBuffer([0; PAGE_SIZE])),

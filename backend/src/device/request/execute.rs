@@ -11,15 +11,15 @@ use virtio_queue::desc::split::Descriptor;
 use vm_memory::{GuestAddress, GuestMemoryMmap};
 use zerocopy::IntoBytes;
 
-use super::assistant::PageKey;
-use super::chain::Chain;
+use super::assistant::{PageKey, Task};
+use super::chain::{Chain, prefetch_page};
 use super::context::Context;
 use super::parse::{self, HEADER_LEN, Operation};
 use super::store_events::{RequestId, StoreEvent};
 use crate::codec::{PAGE_SIZE, Page};
 use crate::device::error::Refusal;
 use crate::device::state::Pressure;
-use crate::store::{Error, Fetched, Patch, Slot};
+use crate::store::{Error, Fetched, Patch, Slot, Tier};
 
 const PAGE: u64 = PAGE_SIZE as u64;
 /// Spilled pages that one worker may have asked for. It bounds their buffers.
@@ -152,17 +152,25 @@ impl Request {
         written + u32::from(self.chain.write_status(memory, status))
     }
 
-    /// The whole pages that a write has yet to store, as far as each lies in one buffer.
-    pub fn pages_to_write(&self) -> impl Iterator<Item = (PageKey, GuestAddress)> + Clone {
-        let (start, left) = match (self.operation, self.ranges.last()) {
-            (Operation::Write { start }, Some(range)) => (start, range.clone()),
+    pub fn is_read(&self) -> bool {
+        matches!(self.operation, Operation::Read { .. })
+    }
+
+    /// The whole pages that are left for `task`, as far as each lies in one buffer.
+    pub fn pages_for(&self, task: Task) -> impl Iterator<Item = (PageKey, GuestAddress)> + Clone {
+        let (start, left) = match (task, self.operation, self.ranges.last()) {
+            (Task::Compress, Operation::Write { start }, Some(range))
+            | (Task::Deliver, Operation::Read { start }, Some(range)) => (start, range.clone()),
             _ => (0, 0..0),
         };
         (left.start.div_ceil(PAGE)..left.end / PAGE).map_while(move |slot| {
-            let address = self
-                .chain
-                .input_address(HEADER_LEN + slot * PAGE - start, PAGE)?;
-            Some((self.key(Slot(slot as u32)), address))
+            let address = match task {
+                Task::Compress => self
+                    .chain
+                    .input_address(HEADER_LEN + slot * PAGE - start, PAGE),
+                Task::Deliver => self.chain.output_address(slot * PAGE - start, PAGE),
+            };
+            Some((self.key(Slot(slot as u32)), address?))
         })
     }
 
@@ -202,7 +210,7 @@ impl Request {
             Err(Refusal::Store(Error::Spilled)) => {
                 self.fetch(piece.clone(), context);
                 // A read goes on to its other pages meanwhile.
-                if matches!(self.operation, Operation::Read { .. }) {
+                if self.is_read() {
                     piece.end
                 } else {
                     piece.start
@@ -233,7 +241,19 @@ impl Request {
         memory: &GuestMemoryMmap,
         context: &mut Context,
     ) -> Result<(), Refusal> {
+        let key = self.key(slot_of(piece));
+        if let Some(took) =
+            (context.assistant.as_mut()).and_then(|assistant| assistant.collect_delivery(key))
+        {
+            context.store.note_read(key.slot);
+            context.traffic.fault_took(Tier::Pool, took);
+            context.assisted_reads.add(1);
+            return Ok(());
+        }
         let began = Instant::now();
+        if let Some((_, address)) = self.pages_for(Task::Deliver).next() {
+            prefetch_page(memory, address);
+        }
         let tier = context
             .store
             .read(slot_of(piece), &mut context.page.0, &mut context.scratch)?;

@@ -51,6 +51,12 @@ impl ReadPath {
         Ok(tier)
     }
 
+    pub fn peek(&self, slot: Slot, page: &mut Page, scratch: &mut Scratch) -> bool {
+        let guard = self.index.table().read(slot);
+        matches!(guard.entry, Entry::Pool(_))
+            && self.load(slot, guard.entry, &guard, page, scratch).is_ok()
+    }
+
     pub fn prefetch(&self, slot: Slot) {
         let entry = self.index.table().read(slot).entry;
         if let Entry::Pool(extent) = entry {
@@ -99,8 +105,8 @@ impl ReadPath {
         decoder.page(record, packing, &self.dictionaries, slot, page)
     }
 
-    /// Counts a guest's read that went to the disk, unless the slot was freed meanwhile.
-    pub(super) fn note_read(&self, slot: Slot) {
+    /// Counts a guest's read that another thread did, unless the slot was freed meanwhile.
+    pub fn note_read(&self, slot: Slot) {
         let guard = self.index.table().read(slot);
         if guard.entry != Entry::Empty {
             self.sampling.note(slot, Stack::read);

@@ -11,6 +11,7 @@ use memmap2::{Advice, MmapOptions, MmapRaw};
 use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
 use rustix::io::Errno;
 
+use crate::sys::cache;
 use crate::sys::files::{self, is_read_only, punch_hole};
 
 pub struct Mapping {
@@ -93,18 +94,7 @@ impl Mapping {
 
     /// Starts bringing a range into the cache. Any range will do: this cannot fault.
     pub fn prefetch(&self, offset: usize, len: usize) {
-        for line in (offset..offset + len)
-            .step_by(64)
-            .map(|at| self.map.as_ptr().wrapping_add(at))
-        {
-            #[cfg(target_arch = "x86_64")]
-            // SAFETY: every x86-64 has the instruction, and it reads nothing.
-            unsafe {
-                std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(line.cast());
-            }
-            #[cfg(not(target_arch = "x86_64"))]
-            let _ = line;
-        }
+        cache::prefetch(self.map.as_ptr().wrapping_add(offset), len);
     }
 
     pub fn words(&self, offset: usize, count: usize) -> &[AtomicU64] {
