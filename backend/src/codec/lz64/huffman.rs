@@ -9,6 +9,7 @@ pub const STREAMS: usize = 4;
 /// The longest code. Five of them fit in the bits that one load gives.
 pub const MAX_BITS: usize = 11;
 const BATCH: usize = 5;
+const RUNS: usize = 16;
 
 /// A symbol for each stream.
 pub type Row = [u8; STREAMS];
@@ -80,12 +81,12 @@ impl<const N: usize> Family<N> {
         family
     }
 
-    /// The code that is best for `symbols`, judged by at most `runs` runs of 16 of them.
+    /// The code that is best for `symbols`, judged by at most [`RUNS`] runs of 16 of them.
     #[inline(always)]
-    pub fn best_for(&self, symbols: &[u8], runs: usize) -> usize {
+    pub fn best_for(&self, symbols: &[u8]) -> usize {
         let mut totals = [0u16; N];
         let all = symbols.as_chunks::<16>().0;
-        for run in all.iter().step_by(all.len().div_ceil(runs).max(1)) {
+        for run in all.iter().step_by(all.len().div_ceil(RUNS).max(1)) {
             let mut sums = [0u8; N];
             for &symbol in run {
                 for (sum, cost) in sums.iter_mut().zip(&self.costs[usize::from(symbol)]) {

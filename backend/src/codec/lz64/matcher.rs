@@ -173,7 +173,10 @@ impl Matcher {
             }
         }
         let hash = |word: usize, byte: usize| {
-            usize::from(hashes[byte % 4][2 * word + byte / 4]) % (1 << HASH_BITS)
+            let hash = usize::from(hashes[byte % 4][2 * word + byte / 4]);
+            // SAFETY: each hash is 0 or was made just above, with that many bits.
+            unsafe { std::hint::assert_unchecked(hash < 1 << HASH_BITS) };
+            hash
         };
         seen.fill(0);
         let mut found = [[0; WORDS]; KEYS.len()];
@@ -201,24 +204,17 @@ impl Matcher {
         offsets: &[u16; WORDS],
         kept: &[u8; WORDS],
     ) -> [u8; WORDS] {
-        let (mut lasts, mut misses) = ([FIRST_OFFSET; 4], [0; WORDS]);
+        let (mut lasts, mut hits) = ([usize::from(FIRST_OFFSET); 4], [0; WORDS]);
+        let needed = kept.map(|kept| 8u8.wrapping_sub(kept));
         for step in 0..QUARTER {
             for (quarter, last) in lasts.iter_mut().enumerate() {
                 let index = quarter * QUARTER + step;
-                let other = word_at(
-                    &self.padded,
-                    (8 * index + 8).wrapping_sub((*last).into()),
-                    8,
-                );
-                let missed = vectors.difference(word_at(&self.padded, 8 * index, 0), other);
-                misses[index] = missed;
-                *last = select(
-                    missed.count_ones() as u8 > kept[index],
-                    offsets[index],
-                    *last,
-                );
+                let other = word_at(&self.padded, (8 * index + 8).wrapping_sub(*last), 8);
+                hits[index] = vectors.equal_bytes(word_at(&self.padded, 8 * index, 0), other);
+                let is_given_up = (hits[index].count_ones() as u8) < needed[index];
+                *last = select(is_given_up, offsets[index].into(), *last);
             }
         }
-        misses
+        hits.map(|hits| !hits)
     }
 }

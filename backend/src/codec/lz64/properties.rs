@@ -1,21 +1,27 @@
 //! What must hold for any page and any payload.
 
-use super::vectors::Portable;
+use std::sync::LazyLock;
+
+use super::vectors::InstructionSet;
 use super::{Decoder, Encoder};
 use crate::codec::test_pages::{noisy_page, patchwork_page};
 use crate::codec::{Output, PAGE_SIZE, Page};
 
 /// A page comes back as it went in. The portable code and that for this processor give the
-/// same payloads, and make the same of damaged ones, whatever they decoded before.
+/// same payloads, and make the same of damaged ones, whatever they did before.
 pub fn lz64(input: &[u8]) {
     let page = patchwork_page(input);
     let mut encoder = Box::<Encoder>::default();
-    let (mut payload, mut twin) = ([0; size_of::<Output>()], [1; size_of::<Output>()]);
-    let len = encoder.compress(&page, &mut payload);
-    assert_eq!(len, encoder.compress_with(Portable, &page, &mut twin));
-    let payload = &mut payload[..len.unwrap_or(0)];
-    assert!(*payload == twin[..payload.len()]);
-    assert!(len.is_none() || decoded_alike(payload) == Some(page));
+    let payload = same_for_all(|instructions| {
+        encoder.instructions = instructions;
+        compress(&mut encoder, &page)
+    });
+    assert!(
+        payload
+            .as_ref()
+            .is_none_or(|payload| decoded_alike(payload) == Some(page))
+    );
+    let payload = &mut payload.unwrap_or_default()[..];
 
     decoded_alike(input);
     for change in input.as_chunks::<3>().0.iter().take(8) {
@@ -29,21 +35,35 @@ pub fn lz64(input: &[u8]) {
     }
 }
 
+fn compress(encoder: &mut Encoder, page: &Page) -> Option<Vec<u8>> {
+    let mut out = [0; size_of::<Output>()];
+    encoder
+        .compress(page, &mut out)
+        .map(|len| out[..len].to_vec())
+}
+
+fn same_for_all<T: PartialEq>(work: impl FnMut(InstructionSet) -> T) -> T {
+    let mut outcomes: Vec<T> = InstructionSet::available().map(work).collect();
+    assert!(outcomes.iter().all(|outcome| *outcome == outcomes[0]));
+    outcomes.swap_remove(0)
+}
+
 fn decoded_alike(payload: &[u8]) -> Option<Page> {
-    let (mut new, mut used) = (Box::<Decoder>::default(), Box::<Decoder>::default());
-    let noise = noisy_page(1, PAGE_SIZE);
-    used.streams[..PAGE_SIZE].copy_from_slice(&noise);
-    used.symbols.literals[..PAGE_SIZE].copy_from_slice(&noise);
-    used.symbols.offsets.fill([0x55; 2]);
-    used.page[8..][..PAGE_SIZE].copy_from_slice(&noise);
-    let (mut page, mut twin) = ([0; PAGE_SIZE], [1; PAGE_SIZE]);
-    let page = new.decompress(payload, &mut page).map(|()| page);
-    assert!(
-        page == used
-            .decompress_with(Portable, payload, &mut twin)
-            .map(|()| twin)
-    );
-    page
+    static OTHER: LazyLock<Option<Vec<u8>>> =
+        LazyLock::new(|| compress(&mut Encoder::default(), &noisy_page(1, 3000)));
+    let mut decoder = Box::<Decoder>::default();
+    same_for_all(|instructions| {
+        decoder.instructions = instructions;
+        let mut page = [0; PAGE_SIZE];
+        let page = decoder.decompress(payload, &mut page).map(|()| page);
+        assert!(
+            OTHER
+                .as_ref()
+                .and_then(|other| decoder.decompress(other, &mut [0; _]))
+                .is_some()
+        );
+        page
+    })
 }
 
 #[cfg(test)]
