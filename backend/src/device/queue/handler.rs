@@ -79,36 +79,70 @@ impl QueueHandler {
         if self.requests.is_empty() {
             return false;
         }
-        self.offer(context);
+        let (pages, completed) = match self.requests.iter().all(Request::is_read) {
+            true => self.serve_reads(context),
+            false => self.serve_any(context),
+        };
+        if completed > 0 {
+            self.ring.notify(&self.ring.memory());
+        }
+        taken + completed + pages > 0
+    }
+
+    /// The assistant's reads would overtake any other request, so it helps only here.
+    fn serve_reads(&mut self, context: &mut Context) -> (usize, usize) {
+        self.offer(Task::Deliver, 0, context);
+        let served = self.serve(TURN, context);
+        if let Some(assistant) = &mut context.assistant {
+            assistant.withdraw(|_| true);
+        }
+        served
+    }
+
+    fn serve_any(&mut self, context: &mut Context) -> (usize, usize) {
+        if !context
+            .assistant
+            .as_ref()
+            .is_some_and(|assistant| assistant.has_offers(self.queue))
+        {
+            self.offer(Task::Compress, 0, context);
+        }
+        let (pages, completed) = self.serve(TURN / 2, context);
+        if pages < TURN / 2 {
+            return (pages, completed);
+        }
+        // By now the guest has refilled the ring.
+        if context.last_writer.replace(self.queue) == Some(self.queue) {
+            self.take_requests(context);
+            self.offer(Task::Compress, TURN / 2, context);
+        }
+        let second_half = self.serve(TURN / 2, context);
+        (pages + second_half.0, completed + second_half.1)
+    }
+
+    /// Does up to `most` pages. Returns how many it did, and how many requests it completed.
+    fn serve(&mut self, most: usize, context: &mut Context) -> (usize, usize) {
         let memory = self.ring.memory();
-        let (mut budget, mut index, mut completed) = (TURN, 0, 0);
+        let (mut budget, mut index, mut completed) = (most, 0, 0);
         while index < self.requests.len() {
             self.advance(index, &mut budget, &memory, context);
             let finished = self.complete(&memory, context);
             index = (index + 1).saturating_sub(finished);
             completed += finished;
         }
-        if let Some(assistant) = &mut context.assistant {
-            assistant.withdraw(|_| true);
-        }
-        if completed > 0 {
-            self.ring.notify(&memory);
-        }
-        taken + completed > 0 || budget < TURN
+        (most - budget, completed)
     }
 
-    fn offer(&self, context: &mut Context) {
-        // The assistant's reads would overtake any other request.
-        let task = match self.requests.iter().all(Request::is_read) {
-            true => Task::Deliver,
-            false => Task::Compress,
-        };
+    /// Offers the assistant a turn's worth of pages, after the first `skipped`.
+    fn offer(&self, task: Task, skipped: usize, context: &mut Context) {
         if let Some(assistant) = context.assistant.as_mut().filter(|_| !self.waits_for_room) {
             let pages = self
                 .requests
                 .iter()
                 .flat_map(|request| request.pages_for(task));
-            assistant.offer(task, pages, || self.ring.memory().into_inner());
+            assistant.offer(task, pages.skip(skipped), || {
+                self.ring.memory().into_inner()
+            });
         }
     }
 
@@ -189,7 +223,7 @@ impl QueueHandler {
         for request in self.requests.drain(..finished) {
             // One that was refused half way leaves pages on offer.
             if let Some(assistant) = &mut context.assistant {
-                assistant.withdraw(|key| key.request == request.id);
+                assistant.withdraw(|key| (key.queue, key.request) == (self.queue, request.id));
             }
             if self
                 .ring

@@ -2,10 +2,11 @@
 //!
 //! The queue thread offers it a turn's pages and starts at the first; the assistant starts
 //! at the last. It works in buffers of its own, and the queue thread waits for that no
-//! longer than a page takes. So nothing depends on when, or whether, it runs.
+//! longer than a page takes. So nothing depends on when, or whether, it runs. The next
+//! turn's writes are offered early, to keep it busy while the guest is told of this one's.
 //!
 //! It copies a decoded page to the guest only under that page's [`Delivery`], which the
-//! queue thread takes back before the request completes.
+//! queue thread takes back before the request completes or the turn ends.
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32};
@@ -20,8 +21,10 @@ use super::store_events::RequestId;
 use crate::codec::{PAGE_SIZE, Page, fill_word};
 use crate::store::{Encoded, Scratch, Slot, Store};
 
-/// The most pages on offer at once.
+/// The most pages in one offer.
 pub const MAX_OFFERS: usize = 16;
+/// Two offers can be open, each with half of the trays.
+const TRAYS: usize = 2 * MAX_OFFERS;
 /// How long the queue thread waits for a page that is being worked on.
 const MAX_WAIT: Duration = Duration::from_micros(6);
 
@@ -92,9 +95,11 @@ impl Tray {
 /// What the two threads share.
 #[derive(Default)]
 struct Shared {
-    trays: [Tray; MAX_OFFERS],
+    trays: [Tray; TRAYS],
     /// A bit for each tray whose offer nobody has claimed.
     waiting: AtomicU32,
+    /// The bits of the later offer.
+    later: AtomicU32,
     closed: AtomicBool,
 }
 
@@ -104,7 +109,11 @@ pub struct Assistant {
     linger: Duration,
     /// Started with the first offer.
     started: Option<(Arc<Shared>, Thread)>,
-    offered: [Option<PageKey>; MAX_OFFERS],
+    offered: [Option<PageKey>; TRAYS],
+    /// How many of those there are, so that a lone fault need not search them.
+    open: usize,
+    /// The first tray of the last offer.
+    last_tray: usize,
 }
 
 impl Assistant {
@@ -113,12 +122,26 @@ impl Assistant {
             store,
             linger,
             started: None,
-            offered: [None; MAX_OFFERS],
+            offered: [None; _],
+            open: 0,
+            last_tray: 0,
         }
     }
 
-    /// Offers the pages that are next, in order, if there are enough. Each must be
-    /// collected or withdrawn before its request completes, and before the next offer.
+    /// Each page on offer, with its tray.
+    fn offers(&self) -> impl Iterator<Item = (usize, PageKey)> {
+        let trays = self.offered.iter().enumerate();
+        trays
+            .filter_map(|(index, key)| Some((index, (*key)?)))
+            .take(self.open)
+    }
+
+    pub fn has_offers(&self, queue: usize) -> bool {
+        self.offers().any(|(_, key)| key.queue == queue)
+    }
+
+    /// Offers a turn's pages, in order, if there are enough. A delivery must be
+    /// collected or withdrawn before its request ends.
     pub fn offer(
         &mut self,
         task: Task,
@@ -138,13 +161,20 @@ impl Assistant {
                 .spawn(move || theirs.work(&store, linger));
             self.started = thread.ok().map(|thread| (shared, thread.thread().clone()));
         }
+        self.last_tray = (self.last_tray + MAX_OFFERS) % TRAYS;
+        let trays = self.last_tray..self.last_tray + MAX_OFFERS;
+        for index in trays.clone() {
+            self.offered[index].map(|key| self.collect_delivery(key));
+        }
         let Some((shared, thread)) = &self.started else {
             return;
         };
         let (memory, mut bits) = (memory(), 0);
-        // The first few are the queue thread's in any case.
-        let first = task.min_offers() / 3;
-        for (index, (key, address)) in pages.take(MAX_OFFERS).enumerate().skip(first) {
+        // The first two are the queue thread's in any case.
+        for (index, (key, address)) in trays.zip(pages).skip(2) {
+            if self.offers().any(|(_, offered)| offered == key) {
+                continue;
+            }
             let tray = &shared.trays[index];
             if let Ok(mut job) = tray.job.try_lock() {
                 job.offer = Some(Offer {
@@ -156,10 +186,11 @@ impl Assistant {
                 if task == Task::Deliver {
                     *tray.delivery() = Delivery::Wanted(key);
                 }
-                self.offered[index] = Some(key);
+                (self.offered[index], self.open) = (Some(key), self.open + 1);
                 bits |= 1 << index;
             }
         }
+        shared.later.store(bits, Release);
         shared.waiting.fetch_or(bits, AcqRel);
         thread.unpark();
     }
@@ -184,7 +215,10 @@ impl Assistant {
 
     /// Ends the offers that `is_over` picks.
     pub fn withdraw(&mut self, is_over: impl Fn(&PageKey) -> bool) {
-        while let Some(&key) = self.offered.iter().flatten().find(|key| is_over(key)) {
+        loop {
+            let Some((_, key)) = self.offers().find(|(_, key)| is_over(key)) else {
+                return;
+            };
             self.collect_delivery(key);
         }
     }
@@ -192,11 +226,8 @@ impl Assistant {
     /// Ends an offer. There is no job if the assistant is still at it.
     fn take_back(&mut self, key: PageKey) -> Option<(&Tray, Option<MutexGuard<'_, Job>>)> {
         let (shared, _) = self.started.as_ref()?;
-        let index = self
-            .offered
-            .iter()
-            .position(|&offered| offered == Some(key))?;
-        self.offered[index] = None;
+        let (index, _) = self.offers().find(|&(_, offered)| offered == key)?;
+        (self.offered[index], self.open) = (None, self.open - 1);
         let (tray, is_claimed) = (&shared.trays[index], !shared.claim(index));
         let mut deadline = None;
         loop {
@@ -234,7 +265,9 @@ impl Shared {
         let (mut scratch, mut page) = (Box::<Scratch>::default(), Box::new([0; PAGE_SIZE]));
         let mut busy_at = Instant::now();
         while !self.closed.load(Acquire) {
-            match self.waiting.load(Acquire).checked_ilog2() {
+            let waiting = self.waiting.load(Acquire);
+            let earlier = waiting & !self.later.load(Acquire);
+            match earlier.checked_ilog2().or(waiting.checked_ilog2()) {
                 None if busy_at.elapsed() < linger => {
                     thread::yield_now();
                     continue;

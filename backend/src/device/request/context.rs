@@ -23,6 +23,8 @@ pub struct Context {
     pub assisted_reads: Arc<Counter>,
     /// `None` if the device may use only one thread.
     pub assistant: Option<Assistant>,
+    /// The queue that last had a long turn of writes. If several take turns, none looks ahead.
+    pub last_writer: Option<usize>,
     /// Reads of the spill whose events have not been taken.
     pub fetches: usize,
     pub scratch: Box<Scratch>,
@@ -39,6 +41,7 @@ impl Context {
             pressure: Arc::clone(&device.pressure),
             assistant: (device.options.threads > 1).then(assistant),
             assisted_reads: Arc::clone(&device.assisted_reads),
+            last_writer: None,
             fetches: 0,
             scratch: Box::default(),
             page: Box::new(PageBuffer([0; PAGE_SIZE])),

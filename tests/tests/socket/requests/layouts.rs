@@ -148,3 +148,17 @@ fn pages_that_a_second_thread_compresses_are_stored_like_any_other() -> Result<(
     }
     panic!("the assistant never helped");
 }
+
+#[test]
+fn pages_that_a_second_thread_decodes_are_read_like_any_other() -> Result<()> {
+    let (daemon, mut queue) = with_client(&["--threads", "2"])?;
+    for seed in 0..500 {
+        let data = pages::mixed(seed, 1024);
+        queue.write(0, &data)?;
+        verify(&mut queue, 0, &data)?;
+        if daemon.metrics()?.get("pagepress_assisted_reads_total") > 500.0 {
+            return Ok(());
+        }
+    }
+    panic!("the assistant never helped");
+}
