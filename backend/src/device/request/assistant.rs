@@ -20,6 +20,7 @@ use super::chain::prefetch_page;
 use super::store_events::RequestId;
 use crate::codec::{PAGE_SIZE, Page, fill_word};
 use crate::store::{Encoded, Scratch, Slot, Store};
+use crate::sys::heap;
 
 /// The most pages in one offer.
 pub const MAX_OFFERS: usize = 16;
@@ -27,6 +28,9 @@ pub const MAX_OFFERS: usize = 16;
 const TRAYS: usize = 2 * MAX_OFFERS;
 /// How long the queue thread waits for a page that is being worked on.
 const MAX_WAIT: Duration = Duration::from_micros(6);
+
+/// With no work for this long, the assistant gives its buffers back.
+const IDLE_AFTER: Duration = Duration::from_secs(1);
 
 /// One page of one request. No two are alike.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -64,7 +68,7 @@ struct Job {
     offer: Option<Offer>,
     /// Whose record `encoded` is.
     done: Option<PageKey>,
-    encoded: Encoded,
+    encoded: Option<Box<Encoded>>,
 }
 
 #[derive(Default)]
@@ -87,6 +91,10 @@ struct Tray {
 }
 
 impl Tray {
+    fn job(&self) -> MutexGuard<'_, Job> {
+        self.job.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     fn delivery(&self) -> MutexGuard<'_, Delivery> {
         self.delivery.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -199,8 +207,10 @@ impl Assistant {
     /// offer is withdrawn.
     pub fn collect<T>(&mut self, key: PageKey, work: impl FnOnce(&Encoded) -> T) -> Option<T> {
         let (_, job) = self.take_back(key)?;
-        job.filter(|job| job.done == Some(key))
-            .map(|job| work(&job.encoded))
+        job.filter(|job| job.done == Some(key))?
+            .encoded
+            .as_deref()
+            .map(work)
     }
 
     /// How long the page took, if the assistant has given it to the guest. If not, it
@@ -262,26 +272,48 @@ impl Shared {
     }
 
     fn work(&self, store: &Store, linger: Duration) {
+        while !self.closed.load(Acquire) {
+            self.work_until_idle(store, linger);
+            for tray in &self.trays {
+                tray.job().encoded = None;
+            }
+            heap::return_freed_memory();
+            if self.next().is_none() && !self.closed.load(Acquire) {
+                thread::park();
+            }
+        }
+    }
+
+    fn work_until_idle(&self, store: &Store, linger: Duration) {
         let (mut scratch, mut page) = (Box::<Scratch>::default(), Box::new([0; PAGE_SIZE]));
         let mut busy_at = Instant::now();
         while !self.closed.load(Acquire) {
-            let waiting = self.waiting.load(Acquire);
-            let earlier = waiting & !self.later.load(Acquire);
-            match earlier.checked_ilog2().or(waiting.checked_ilog2()) {
-                None if busy_at.elapsed() < linger => {
-                    thread::yield_now();
-                    continue;
-                }
-                None => thread::park(),
-                Some(last) => self.serve(last as usize, store, &mut scratch, &mut page),
+            if let Some(index) = self.next() {
+                self.serve(index, store, &mut scratch, &mut page);
+                busy_at = Instant::now();
+                continue;
             }
-            busy_at = Instant::now();
+            match busy_at.elapsed() {
+                idle if idle < linger => thread::yield_now(),
+                idle if idle < IDLE_AFTER => thread::park_timeout(IDLE_AFTER),
+                _ => return,
+            }
         }
+    }
+
+    /// The last tray that waits, of the earlier offer if there is one.
+    fn next(&self) -> Option<usize> {
+        let waiting = self.waiting.load(Acquire);
+        let earlier = waiting & !self.later.load(Acquire);
+        earlier
+            .checked_ilog2()
+            .or(waiting.checked_ilog2())
+            .map(|index| index as usize)
     }
 
     fn serve(&self, index: usize, store: &Store, scratch: &mut Scratch, page: &mut Page) {
         let tray = &self.trays[index];
-        let mut job = tray.job.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut job = tray.job();
         let Some(Offer {
             task,
             key,
@@ -294,7 +326,7 @@ impl Shared {
         match task {
             Task::Compress => {
                 if memory.read_slice(page, address).is_ok() && fill_word(page).is_none() {
-                    store.encode(key.slot, page, scratch, &mut job.encoded);
+                    store.encode(key.slot, page, scratch, job.encoded.get_or_insert_default());
                     job.done = Some(key);
                 }
             }
