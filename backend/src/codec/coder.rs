@@ -2,10 +2,10 @@
 
 use zstd::zstd_safe::{CCtx, DCtx};
 
-use super::dense::Dictionary;
+use super::dense::{Dictionary, MAX_GROUP};
 use super::list::{Codec, CodecId};
 use super::page::{Output, PAGE_SIZE, Page};
-use super::{lz4, lz64, wk, wk64};
+use super::{delta, lz4, lz64, wk, wk64};
 
 const ZSTD_LEVEL: i32 = 3;
 
@@ -93,6 +93,27 @@ impl Coder {
                 .decompress(payload, page),
         }
         .ok_or(Undecodable)
+    }
+
+    /// Decodes what `Press::pack_group` made of as many pages.
+    pub(crate) fn unpack_group(
+        &mut self,
+        payload: &[u8],
+        dictionary: Option<&Dictionary>,
+        pages: &mut [Page],
+    ) -> Result<(), Undecodable> {
+        let filtered = if pages.len() > MAX_GROUP {
+            pages.len()
+        } else {
+            0
+        };
+        let (strides, frame) = payload.split_at_checked(filtered).ok_or(Undecodable)?;
+        self.unpack(frame, dictionary, pages.as_flattened_mut())?;
+        pages
+            .iter_mut()
+            .zip(strides)
+            .for_each(|(page, &stride)| delta::undo(page, stride));
+        Ok(())
     }
 
     /// Decodes a zstd payload that must fill `pages` exactly.

@@ -1,10 +1,12 @@
 //! The second stage: zstd, with a dictionary trained on the VM's own pages, over a
 //! few neighbouring pages at a time.
 
-use std::sync::Arc;
+use std::io::Cursor;
+use std::sync::{Arc, Weak};
 
-use zstd::zstd_safe::{CCtx, CDict, DDict, compress_bound, zstd_sys};
+use zstd::zstd_safe::{CCtx, CParameter, DDict, compress_bound, zstd_sys};
 
+use super::delta;
 use super::page::{PAGE_SIZE, Page};
 
 /// The most pages that share a record.
@@ -17,6 +19,8 @@ pub const SAMPLE_PAGES: usize = 768;
 const GROUP_BYTES: usize = 3072;
 /// Level 9 takes twice as long for 1% less; level 5 is 5% worse.
 const LEVEL: i32 = 6;
+/// Matches of three bytes suit heaps, so level 13 is 10% worse. Level 19 is no better.
+const DEEP_LEVEL: i32 = 16;
 
 /// How many pages from the front share a record, given their lengths under a fast
 /// codec. A fault decodes the whole record, in a time that follows its length; so
@@ -58,8 +62,13 @@ impl Dictionary {
         // The default trainer tries several settings, in five times the time and memory.
         let settings = zstd_sys::ZDICT_fastCover_params_t {
             k: 256,
-            d: 8,
-            f: 18,
+            d: 6,
+            // The table of counts, which takes six bytes an entry, goes by the sample.
+            f: if pages.len() > SAMPLE_PAGES / 2 {
+                18
+            } else {
+                17
+            },
             steps: 0,
             nbThreads: 0,
             splitPoint: 1.0,
@@ -106,43 +115,135 @@ impl Dictionary {
     }
 }
 
-/// The working memory for packing: a megabyte or two, made on first use.
+/// How hard zstd looks for matches.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) struct Effort {
+    level: i32,
+    /// The logarithms of the sizes of zstd's two search tables. 0 leaves them to zstd.
+    tables: (u32, u32),
+}
+
+impl Effort {
+    pub const PACKED: Self = Self {
+        level: LEVEL,
+        tables: (0, 0),
+    };
+    /// Fifteen times the time, and 4.5 MiB.
+    pub const DEEP: Self = Self {
+        level: DEEP_LEVEL,
+        tables: (0, 0),
+    };
+
+    /// Under half of the memory, for 2 to 3% more bytes.
+    pub fn in_less_memory(self) -> Self {
+        Self {
+            tables: (14, 15),
+            ..self
+        }
+    }
+}
+
+/// A zstd context, which has its own copy of the dictionary and of its search tables.
+struct Context {
+    zstd: CCtx<'static>,
+    effort: Effort,
+    dictionary: Weak<Dictionary>,
+}
+
+impl Context {
+    fn new(effort: Effort, dictionary: Option<&Arc<Dictionary>>) -> Option<Self> {
+        let mut zstd = CCtx::try_create()?;
+        let Effort {
+            level,
+            tables: (hash, chain),
+        } = effort;
+        for parameter in [
+            CParameter::CompressionLevel(level),
+            CParameter::HashLog(hash),
+            CParameter::ChainLog(chain),
+        ] {
+            zstd.set_parameter(parameter).ok()?;
+        }
+        zstd.load_dictionary(dictionary.map_or(&[], |dictionary| dictionary.bytes()))
+            .ok()?;
+        let dictionary = dictionary.map_or_else(Weak::new, Arc::downgrade);
+        Some(Self {
+            zstd,
+            effort,
+            dictionary,
+        })
+    }
+}
+
+/// The working memory for packing: a megabyte or more, made on first use.
 #[derive(Default)]
 pub struct Press {
-    context: Option<CCtx<'static>>,
-    /// The search tables of the dictionary last used.
-    prepared: Option<(Arc<Dictionary>, CDict<'static>)>,
+    context: Option<Context>,
+    /// For choosing filters.
+    trials: Option<CCtx<'static>>,
     payload: Vec<u8>,
 }
 
 impl Press {
     /// Compresses `pages` as one payload, which may be longer than they are.
     pub fn pack(&mut self, pages: &[u8], dictionary: Option<&Arc<Dictionary>>) -> Option<&[u8]> {
-        let context = self.context.get_or_insert_with(CCtx::create);
         self.payload.clear();
+        self.append(Effort::PACKED, pages, dictionary)?;
+        Some(&self.payload)
+    }
+
+    /// The payload of a record of `pages`. If they are over [`MAX_GROUP`], it starts with
+    /// the stride of each one's [`delta`] filter. They are left as they were.
+    pub(crate) fn pack_group(
+        &mut self,
+        effort: Effort,
+        pages: &mut [Page],
+        dictionary: Option<&Arc<Dictionary>>,
+    ) -> Option<&[u8]> {
+        self.payload.clear();
+        if pages.len() > MAX_GROUP {
+            let trials = self.trials.get_or_insert_with(CCtx::create);
+            self.payload
+                .extend(pages.iter().map(|page| delta::choose(page, trials)));
+        }
+        let strides = self.payload.clone();
+        pages
+            .iter_mut()
+            .zip(&strides)
+            .for_each(|(page, &stride)| delta::apply(page, stride));
+        let outcome = self.append(effort, pages.as_flattened(), dictionary);
+        pages
+            .iter_mut()
+            .zip(&strides)
+            .for_each(|(page, &stride)| delta::undo(page, stride));
+        outcome.map(|()| &self.payload[..])
+    }
+
+    /// Adds a zstd frame to the payload.
+    fn append(
+        &mut self,
+        effort: Effort,
+        pages: &[u8],
+        dictionary: Option<&Arc<Dictionary>>,
+    ) -> Option<()> {
+        let wanted = dictionary.map_or_else(Weak::new, Arc::downgrade);
+        let suits =
+            |context: &Context| context.effort == effort && context.dictionary.ptr_eq(&wanted);
+        let context = self
+            .context
+            .take()
+            .filter(suits)
+            .or_else(|| Context::new(effort, dictionary))?;
+        let start = self.payload.len() as u64;
         self.payload.reserve(compress_bound(pages.len()));
-        let outcome = match dictionary {
-            None => context.compress(&mut self.payload, pages, LEVEL),
-            Some(dictionary) => {
-                let prepared = match self
-                    .prepared
-                    .take()
-                    .filter(|prepared| Arc::ptr_eq(&prepared.0, dictionary))
-                {
-                    Some(prepared) => prepared,
-                    None => (
-                        Arc::clone(dictionary),
-                        CDict::try_create(&dictionary.bytes, LEVEL)?,
-                    ),
-                };
-                context.compress_using_cdict(
-                    &mut self.payload,
-                    pages,
-                    &self.prepared.insert(prepared).1,
-                )
-            }
-        };
-        outcome.ok().map(|_| &self.payload[..])
+        let mut out = Cursor::new(&mut self.payload);
+        out.set_position(start);
+        self.context
+            .insert(context)
+            .zstd
+            .compress2(&mut out, pages)
+            .ok()
+            .map(drop)
     }
 
     /// What `pages` come to, each packed by itself.

@@ -1,7 +1,9 @@
-//! Compression: fast codecs for single pages on the way in, and [`dense`] for later.
+//! Compression: fast codecs for single pages on the way in, and [`dense`] and `deep` for later.
 
 mod cascade;
 mod coder;
+pub(crate) mod deep;
+mod delta;
 pub mod dense;
 mod list;
 mod lz4;

@@ -92,6 +92,24 @@ mod tests {
     }
 
     #[test]
+    fn the_tables_are_those_that_stored_records_depend_on() {
+        use super::super::tables::*;
+        let codes = [
+            &TOKEN_LENS[..],
+            &LITERAL_LENS,
+            &HIGH_OFFSET_LENS,
+            &LOW_OFFSET_LENS,
+        ]
+        .concat();
+        let all = [
+            codes.concat().as_bytes(),
+            TOKENS.map(u16::to_le_bytes).as_flattened(),
+        ]
+        .concat();
+        assert_eq!(crc32fast::hash(&all), 0x947e_50cd);
+    }
+
+    #[test]
     fn noise_is_given_up_on() {
         assert_eq!(compressed_len(&noisy_page(1, PAGE_SIZE)), None);
     }

@@ -98,8 +98,8 @@ impl Vectors for Avx512 {
         for (&words, &masks) in words.as_chunks::<8>().0.iter().zip(masks.as_chunks().0) {
             let mask = u64::from_le_bytes(masks);
             // SAFETY: by `self`.
-            let packed: [u8; 64] =
-                transmute!(unsafe { _mm512_maskz_compress_epi8(mask, transmute!(words)) });
+            let packed = unsafe { _mm512_maskz_compress_epi8(mask, transmute!(words)) };
+            let packed: [u8; 64] = transmute!(packed);
             out[len..][..64].copy_from_slice(&packed);
             len += mask.count_ones() as usize;
         }
