@@ -4,7 +4,7 @@
 pub use crate::codec::lz64;
 pub use crate::codec::test_pages::noisy_page;
 pub use crate::device::properties::{extensions, requests};
-pub use crate::store::properties::{decoders, recovery};
+pub use crate::store::properties::{decoders, groups, recovery};
 pub use crate::store::tests::sandpit::Sandpit;
 
 #[cfg(test)]
@@ -40,6 +40,11 @@ mod tests {
     #[test]
     fn any_bytes_decode_or_are_refused_and_any_page_survives_each_codec() {
         holds_for_seeded_inputs(super::decoders, 3000);
+    }
+
+    #[test]
+    fn any_group_gives_its_pages_back_whatever_was_decoded_before() {
+        holds_for_seeded_inputs(super::groups, 150);
     }
 
     #[test]

@@ -38,3 +38,13 @@ impl Activity {
         self.spill_read_bytes.add(bytes as u64);
     }
 }
+
+/// The same for the deep level. [`Activity`] was released, and cannot gain fields.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct DeepActivity {
+    /// Pages that the packer has been through.
+    pub packed_pages: Counter,
+    /// Pages that moved back up because they were read.
+    pub raised_pages: Counter,
+}

@@ -11,7 +11,7 @@ use super::access::read::ReadPath;
 use super::access::readers::Readers;
 use super::access::scratch::{Encoded, Scratch};
 use super::access::write::{Patch, WritePath};
-use super::activity::Activity;
+use super::activity::{Activity, DeepActivity};
 use super::error::{Error, OpenError, failed_to};
 use super::format::entry::Tier;
 use super::format::header::{self, Tenancy};
@@ -19,6 +19,7 @@ use super::format::header_file::HeaderFile;
 use super::format::label::LABEL_SIZE;
 use super::format::state_dir::{Mode, StateDir};
 use super::options::{Options, Recompression};
+use super::pack::deepener::Deepener;
 use super::pack::dictionaries::Dictionaries;
 use super::pack::recompressor::Recompressor;
 use super::pack::repacker::Repacker;
@@ -34,7 +35,7 @@ use super::table::index::Index;
 use super::tuning::Tuning;
 use super::units::{ByteCount, MIN_TIER_SIZE, Slot};
 use super::workers::cleaner::Cleaner;
-use super::workers::packer::Packer;
+use super::workers::packer::{Packer, Stages};
 use super::workers::signals::Signals;
 use super::workers::spiller::Spiller;
 use super::workers::threads::Threads;
@@ -60,6 +61,7 @@ pub struct Store {
     tuning: Arc<Tuning>,
     sampling: Arc<Sampling>,
     activity: Arc<Activity>,
+    deep_activity: Arc<DeepActivity>,
     /// Last, so that the state directory is unlocked after its files are closed.
     header: Arc<HeaderFile>,
 }
@@ -124,6 +126,7 @@ impl Store {
             tuning,
             sampling,
             activity,
+            deep_activity: Arc::default(),
             header,
         })
     }
@@ -154,7 +157,11 @@ impl Store {
 
     /// Reads a page that is in RAM. An empty slot reads as zeroes.
     pub fn read(&self, slot: Slot, page: &mut Page, scratch: &mut Scratch) -> Result<Tier, Error> {
-        self.reads.read(slot, page, scratch)
+        let (tier, is_deep) = self.reads.read(slot, page, scratch)?;
+        if is_deep && self.writes.raise(slot, scratch) {
+            self.deep_activity.raised_pages.add(1);
+        }
+        Ok(tier)
     }
 
     /// The first half of a read, for any thread to do. It changes nothing, and returns
@@ -271,6 +278,15 @@ impl Store {
         self.tuning.set_recompression(recompression);
     }
 
+    /// How long a page goes unread before it is packed deeply; `None` for never.
+    pub fn deep_after(&self) -> Option<Duration> {
+        self.tuning.deep_after()
+    }
+
+    pub fn set_deep_after(&self, after: Option<Duration>) {
+        self.tuning.set_deep_after(after);
+    }
+
     /// Replaces `into` with the refaults since the last call.
     pub fn take_refaults(&self, into: &mut Refaults, stats: &Stats) {
         self.sampling
@@ -296,6 +312,10 @@ impl Store {
         &self.activity
     }
 
+    pub fn deep_activity(&self) -> &DeepActivity {
+        &self.deep_activity
+    }
+
     pub fn stats(&self) -> Stats {
         let (table, spill) = (self.index.table(), self.spill.as_deref());
         Stats {
@@ -319,7 +339,11 @@ impl Store {
 // The workers, each with the parts that it uses.
 impl Store {
     fn repacker(&self) -> Repacker {
-        Repacker::new(self.index.clone(), self.dictionaries.clone())
+        Repacker::new(
+            self.index.clone(),
+            self.pool.clone(),
+            self.dictionaries.clone(),
+        )
     }
 
     pub(super) fn cleaner(&self) -> Cleaner {
@@ -371,14 +395,24 @@ impl Store {
             self.activity.clone(),
             self.repacker(),
         );
+        let deepener = Deepener::new(
+            self.index.clone(),
+            self.pool.clone(),
+            self.waiters.clone(),
+            self.deep_activity.clone(),
+            self.repacker(),
+        );
         Packer::new(
             self.index.clone(),
             self.pool.clone(),
             self.waiters.clone(),
             self.signals.clone(),
             self.tuning.clone(),
-            trainer,
-            recompressor,
+            Stages {
+                trainer,
+                recompressor,
+                deepener,
+            },
         )
     }
 }

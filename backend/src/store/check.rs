@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::access::scratch::Scratch;
+use super::access::scratch::FetchMemory;
 use super::api::Store;
 use super::error::{Error, OpenError};
 use super::format::state_dir::{Mode, StateDir};
@@ -32,9 +32,9 @@ pub fn check(state_dir: &Path, spill: Option<PathBuf>) -> Result<Findings, OpenE
         )
     };
     let store = Store::open_in(dir, &options)?;
-    let mut scratch = Scratch::default();
+    let mut memory = FetchMemory::default();
     let bad = (store.index.table().entries())
-        .filter_map(|(slot, _)| Some((slot, store.fetches.fetch(slot, &mut scratch).err()?)))
+        .filter_map(|(slot, _)| Some((slot, store.fetches.fetch(slot, &mut memory).err()?)))
         .collect();
     Ok(Findings {
         usage: store.index.table().usage(),

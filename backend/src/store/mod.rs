@@ -13,7 +13,7 @@
 //! # Lock order
 //!
 //! 1. The pool's reserve (`Pool::lock_reserve`). Only the cleaner and the packer take it,
-//!    so it may be held across compression.
+//!    so it may be held across compression. Or else a scratch that the spill's readers share.
 //! 2. One stripe of the slot table, never two.
 //! 3. One of the rest: the pool's open zones, an allocator's free or emptied list, the
 //!    fill words, a dictionary's cell, the spill's cipher, the sampling stack, the
@@ -47,7 +47,7 @@ mod workers;
 pub use self::access::fetched::Fetched;
 pub use self::access::scratch::{Encoded, Scratch};
 pub use self::access::write::Patch;
-pub use self::activity::{Activity, Counter};
+pub use self::activity::{Activity, Counter, DeepActivity};
 pub use self::api::Store;
 pub use self::check::{Findings, check};
 pub use self::error::{Error, OpenError};
@@ -56,7 +56,7 @@ pub use self::format::header::{Owner, Tenancy};
 pub use self::format::record::footprint;
 pub use self::options::{Options, Recompression, SpillOptions};
 pub use self::stats::Stats;
-pub use self::table::usage::Usage;
+pub use self::table::usage::{Level, Usage};
 #[cfg(any(test, fuzzing))]
 pub use self::tests::properties;
 pub use self::units::{ByteCount, MAX_CAPACITY, MAX_TIER_SIZE, MIN_TIER_SIZE, Slot, ZONE_SIZE};

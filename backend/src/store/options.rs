@@ -6,6 +6,9 @@ use std::time::Duration;
 use super::units::{ByteCount, MAX_TIER_SIZE};
 use crate::codec::Cascade;
 
+/// Long enough to spare the pages of what runs every minute or two.
+pub const DEFAULT_DEEP_AFTER: Duration = Duration::from_secs(300);
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Options {
     /// Names the VM in logs.

@@ -130,7 +130,8 @@ pub fn open(dir: StateDir, options: &Options) -> Result<Recovered, OpenError> {
         );
     }
     let segments = spill.as_ref().map(|spill| Arc::clone(&spill.allocator));
-    let index = Index::new(table, fill_words, Arc::clone(&pool.allocator), segments);
+    let index =
+        Index::new(table, fill_words, Arc::clone(&pool.allocator), segments).map_err(&failed)?;
     Ok(Recovered {
         index: Arc::new(index),
         pool: Arc::new(pool),

@@ -3,8 +3,9 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::time::Duration;
 
-use super::options::Recompression;
+use super::options::{DEFAULT_DEEP_AFTER, Recompression};
 use crate::sizing::Retention;
 use crate::sys::sync::Mutex;
 
@@ -32,6 +33,7 @@ impl Fraction {
 
 pub struct Tuning {
     recompression: Mutex<Recompression>,
+    deep_after: Mutex<Option<Duration>>,
     // As in `Retention`.
     turnover: Fraction,
     promotion: Fraction,
@@ -42,6 +44,7 @@ impl Tuning {
     pub fn new(recompression: Recompression) -> Self {
         let tuning = Self {
             recompression: Mutex::new(recompression),
+            deep_after: Mutex::new(Some(DEFAULT_DEEP_AFTER)),
             turnover: Fraction::default(),
             promotion: Fraction::default(),
             refill: AtomicBool::default(),
@@ -56,6 +59,14 @@ impl Tuning {
 
     pub fn set_recompression(&self, recompression: Recompression) {
         *self.recompression.lock() = recompression;
+    }
+
+    pub fn deep_after(&self) -> Option<Duration> {
+        *self.deep_after.lock()
+    }
+
+    pub fn set_deep_after(&self, after: Option<Duration>) {
+        *self.deep_after.lock() = after;
     }
 
     pub fn set_retention(&self, retention: Retention) {

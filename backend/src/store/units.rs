@@ -6,6 +6,10 @@ pub use crate::units::{ByteCount, MIN_TIER_SIZE, ZONE_SIZE};
 
 /// Records start at multiples of this.
 pub const ALIGN: usize = 8;
+/// The length of a deep record is a multiple of this.
+pub const DEEP_ALIGN: usize = 128;
+/// In the spill, a record is this much longer.
+pub const ENVELOPE: usize = 24;
 /// What a slot table entry can address, in the pool and in the spill each.
 pub const MAX_TIER_SIZE: ByteCount = ByteCount(1 << 40);
 /// Slot numbers have 32 bits, and one past the last must fit.

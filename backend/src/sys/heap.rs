@@ -9,12 +9,15 @@ pub fn lazy_array<T: FromZeros>(len: usize) -> io::Result<Box<[T]>> {
     <[T]>::new_box_zeroed_with_elems(len).map_err(|_| io::ErrorKind::OutOfMemory.into())
 }
 
-/// glibc otherwise learns to keep large freed buffers for itself.
+/// glibc otherwise learns to keep large freed buffers for itself, and keeps a quarter of a
+/// megabyte in the heap of each thread that has been busy.
 pub fn keep_no_large_buffers() {
     #[cfg(target_env = "gnu")]
-    // SAFETY: this only sets a threshold in the allocator.
+    // SAFETY: this only sets thresholds in the allocator.
     unsafe {
         libc::mallopt(libc::M_MMAP_THRESHOLD, 64 << 10);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 32 << 10);
+        libc::mallopt(libc::M_TOP_PAD, 0);
     }
 }
 

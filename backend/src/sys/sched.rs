@@ -1,5 +1,7 @@
 //! Keeping background work from taking CPU time that the guest could use.
 
+use std::time::Duration;
+
 /// A scheduling class. A thread cannot leave the idle one without privilege.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub enum Priority {
@@ -18,6 +20,12 @@ pub fn lower(priority: Priority) {
     let parameters = [0 as libc::c_int];
     // SAFETY: the kernel only reads its one-field `sched_param`, which this is.
     unsafe { libc::syscall(libc::SYS_sched_setscheduler, 0, policy, parameters.as_ptr()) };
+}
+
+/// What the calling thread has used since it started.
+pub fn thread_cpu_time() -> Duration {
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime);
+    time.try_into().unwrap_or_default()
 }
 
 /// Runs `work` on a thread of its own and waits for it. `None` if none can be started.

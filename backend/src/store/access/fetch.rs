@@ -4,12 +4,11 @@ use std::sync::Arc;
 
 use super::fetched::{Fetched, Origin};
 use super::read::ReadPath;
-use super::scratch::Scratch;
+use super::scratch::{FetchMemory, scratch_for};
 use super::write::WritePath;
-use crate::codec::PAGE_SIZE;
 use crate::store::activity::Activity;
 use crate::store::error::Error;
-use crate::store::format::entry::{MAX_EXTENT, Tier};
+use crate::store::format::entry::MAX_EXTENT;
 use crate::store::spill::file::{BLOCK, kept_buffer};
 use crate::store::spill::segments::Spill;
 use crate::store::table::index::Index;
@@ -53,12 +52,21 @@ impl FetchPath {
 
     /// Fetches a page for the guest, and brings it back to the pool if it is likely to
     /// be read again.
-    pub fn fault_in(&self, slot: Slot, scratch: &mut Scratch) -> Result<Box<Fetched>, Error> {
-        let fetched = self.fetch(slot, scratch)?;
+    pub fn fault_in(
+        &self,
+        slot: Slot,
+        blank: Box<Fetched>,
+        memory: &mut FetchMemory,
+    ) -> Result<Box<Fetched>, Error> {
+        let fetched = self.fetch_into(slot, blank, memory)?;
         self.reads.note_read(slot);
         if fetched.origin.is_some()
             && self.tuning.draw_promotion()
-            && self.writes.promote(slot, &fetched, scratch)
+            && self.writes.promote(
+                slot,
+                &fetched,
+                &mut scratch_for(&memory.shared, fetched.origin),
+            )
         {
             self.activity.promoted_pages.add(1);
         }
@@ -67,16 +75,25 @@ impl FetchPath {
 
     /// Reads a page from any tier. No lock is held while the disk works, so it starts
     /// again if the slot has changed meanwhile.
-    pub fn fetch(&self, slot: Slot, scratch: &mut Scratch) -> Result<Box<Fetched>, Error> {
+    pub fn fetch(&self, slot: Slot, memory: &mut FetchMemory) -> Result<Box<Fetched>, Error> {
+        self.fetch_into(slot, Fetched::blank(), memory)
+    }
+
+    fn fetch_into(
+        &self,
+        slot: Slot,
+        mut fetched: Box<Fetched>,
+        memory: &mut FetchMemory,
+    ) -> Result<Box<Fetched>, Error> {
         let (table, spill) = (self.index.table(), self.spill.as_deref());
-        let mut fetched = Box::new(Fetched {
-            page: [0; PAGE_SIZE],
-            tier: Tier::Spill,
-            origin: None,
-        });
         loop {
-            let guard = table.read(slot);
-            let (Some(spill), Some(origin)) = (spill, Origin::of(guard.entry, spill)) else {
+            let origin = Origin::of(table.read(slot).entry, spill);
+            let (Some(spill), Some(origin)) = (spill, origin) else {
+                let scratch = &mut scratch_for(&memory.shared, None);
+                let guard = table.read(slot);
+                if Origin::of(guard.entry, spill).is_some() {
+                    continue;
+                }
                 fetched.tier =
                     match self
                         .reads
@@ -88,15 +105,15 @@ impl FetchPath {
                     }?;
                 return Ok(fetched);
             };
-            drop(guard);
 
             let Origin { extent, generation } = origin;
-            let buffer = kept_buffer(&mut scratch.disk, MAX_EXTENT + 2 * BLOCK)
+            let buffer = kept_buffer(&mut memory.disk, MAX_EXTENT + 2 * BLOCK)
                 .map_err(|_| Error::SpillFailed)?;
             let skipped = extent.offset() % BLOCK;
             let blocks = &mut buffer[..(skipped + extent.len()).next_multiple_of(BLOCK)];
             let outcome = spill.file.read(blocks, extent.address - skipped as u64);
 
+            let mut scratch = scratch_for(&memory.shared, Some(origin));
             // Held through the decoding, it keeps the record's dictionary in use.
             let guard = table.read(slot);
             if Origin::of(guard.entry, Some(spill)) != Some(origin) {

@@ -1,6 +1,6 @@
 //! A page that was read with no lock held, and whether it is still the slot's.
 
-use crate::codec::Page;
+use crate::codec::{PAGE_SIZE, Page};
 use crate::store::format::entry::{Entry, Extent, Tier};
 use crate::store::spill::envelope::Generation;
 use crate::store::spill::segments::Spill;
@@ -33,6 +33,14 @@ pub struct Fetched {
 }
 
 impl Fetched {
+    pub(super) fn blank() -> Box<Self> {
+        Box::new(Self {
+            page: [0; PAGE_SIZE],
+            tier: Tier::Spill,
+            origin: None,
+        })
+    }
+
     /// Whether it came from the spilled record that `entry` points to.
     pub(super) fn came_from(&self, entry: Entry, spill: Option<&Spill>) -> bool {
         self.origin.is_some() && self.origin == Origin::of(entry, spill)

@@ -42,18 +42,22 @@ impl ReadPath {
         }
     }
 
-    pub fn read(&self, slot: Slot, page: &mut Page, scratch: &mut Scratch) -> Result<Tier, Error> {
+    /// Also returns whether the page was in a deep record.
+    pub fn read(
+        &self,
+        slot: Slot,
+        page: &mut Page,
+        scratch: &mut Scratch,
+    ) -> Result<(Tier, bool), Error> {
         let guard = self.index.table().read(slot);
         let tier = self.load(slot, guard.entry, &guard, page, scratch)?;
-        if tier != Tier::Empty {
-            self.sampling.note(slot, Stack::read);
-        }
-        Ok(tier)
+        self.note(slot, guard.entry);
+        Ok((tier, guard.entry.is_deep_in_pool()))
     }
 
     pub fn peek(&self, slot: Slot, page: &mut Page, scratch: &mut Scratch) -> bool {
         let guard = self.index.table().read(slot);
-        matches!(guard.entry, Entry::Pool(_))
+        matches!(guard.entry, Entry::Pool(extent) if !extent.is_deep())
             && self.load(slot, guard.entry, &guard, page, scratch).is_ok()
     }
 
@@ -108,8 +112,13 @@ impl ReadPath {
     /// Counts a guest's read that another thread did, unless the slot was freed meanwhile.
     pub fn note_read(&self, slot: Slot) {
         let guard = self.index.table().read(slot);
-        if guard.entry != Entry::Empty {
+        self.note(slot, guard.entry);
+    }
+
+    fn note(&self, slot: Slot, entry: Entry) {
+        if entry != Entry::Empty {
             self.sampling.note(slot, Stack::read);
+            self.index.recent_reads.insert(slot);
         }
     }
 

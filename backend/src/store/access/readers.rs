@@ -4,12 +4,12 @@
 //! on threads work under any seccomp policy and on any kernel; io_uring does neither.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::fetch::FetchPath;
 use super::fetched::Fetched;
-use super::scratch::Scratch;
+use super::scratch::{FetchMemory, SharedScratches};
 use crate::store::error::Error;
 use crate::store::units::Slot;
 use crate::sys::sync::{Condvar, Mutex};
@@ -20,11 +20,17 @@ const LINGER: Duration = Duration::from_secs(2);
 
 pub type Callback = Box<dyn FnOnce(Result<Box<Fetched>, Error>) + Send>;
 
+/// The thread that asks allocates the page, since it frees it. Otherwise each of these
+/// threads would keep a heap as large as all the pages under way.
+type Job = (Slot, Box<Fetched>, Callback);
+
 #[derive(Default)]
 struct State {
-    jobs: VecDeque<(Slot, Callback)>,
+    jobs: VecDeque<Job>,
     threads: usize,
     idle: usize,
+    /// They go with the last thread.
+    scratches: Weak<SharedScratches>,
 }
 
 #[derive(Default)]
@@ -35,20 +41,23 @@ pub struct Readers {
 
 impl Readers {
     pub fn submit(self: &Arc<Self>, path: &Arc<FetchPath>, slot: Slot, done: Callback) {
+        let job = (slot, Fetched::blank(), done);
         let mut state = self.state.lock();
-        state.jobs.push_back((slot, done));
+        state.jobs.push_back(job);
         if state.jobs.len() > state.idle && state.threads < MAX_THREADS {
             // An idle thread must not keep the store open.
             let (readers, weak) = (Arc::clone(self), Arc::downgrade(path));
+            let shared = state.scratches.upgrade().unwrap_or_default();
+            state.scratches = Arc::downgrade(&shared);
             let thread = std::thread::Builder::new()
                 .name("fetch".to_owned())
                 .spawn(move || {
-                    let mut scratch = Scratch::default();
-                    while let Some((slot, done)) = readers.next_job() {
+                    let mut memory = FetchMemory { disk: None, shared };
+                    while let Some((slot, blank, done)) = readers.next_job() {
                         done(
                             weak.upgrade()
                                 .ok_or(Error::SpillFailed)
-                                .and_then(|path| path.fault_in(slot, &mut scratch)),
+                                .and_then(|path| path.fault_in(slot, blank, &mut memory)),
                         );
                     }
                 });
@@ -61,8 +70,8 @@ impl Readers {
                     );
                     let jobs = std::mem::take(&mut state.jobs);
                     drop(state);
-                    for (slot, done) in jobs {
-                        done(path.fault_in(slot, &mut Scratch::default()));
+                    for (slot, blank, done) in jobs {
+                        done(path.fault_in(slot, blank, &mut FetchMemory::default()));
                     }
                     return;
                 }
@@ -73,7 +82,7 @@ impl Readers {
         self.queued.notify_one();
     }
 
-    fn next_job(&self) -> Option<(Slot, Callback)> {
+    fn next_job(&self) -> Option<Job> {
         let mut state = self.state.lock();
         state.idle += 1;
         state = self

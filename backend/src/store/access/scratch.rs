@@ -1,12 +1,16 @@
 //! The memory that a thread reads and writes pages with, so that neither allocates.
 
+use std::sync::Arc;
+
 use memmap2::MmapMut;
 
+use super::fetched::Origin;
 use crate::codec::{Cascade, Chooser, CodecId, Output, Page};
 use crate::store::format::record;
 use crate::store::pack::decoder::Decoder;
 use crate::store::pool::zone_state::Stream;
-use crate::store::units::Slot;
+use crate::store::units::{ALIGN, Slot};
+use crate::sys::sync::{Mutex, MutexGuard};
 
 /// One thread's working memory.
 #[derive(Default)]
@@ -14,8 +18,26 @@ pub struct Scratch {
     pub(super) decoder: Decoder,
     chooser: Chooser,
     encoded: Encoded,
-    /// For reads of the spill.
+}
+
+/// Many threads wait for the disk, but few decode at once, and a deep group takes much
+/// memory to decode. So they share these.
+pub type SharedScratches = [Mutex<Scratch>; 3];
+
+/// The working memory of a thread that reads the spill.
+#[derive(Default)]
+pub struct FetchMemory {
     pub(super) disk: Option<MmapMut>,
+    pub(super) shared: Arc<SharedScratches>,
+}
+
+/// The same for every page of a record, so that a group is decoded once.
+pub(super) fn scratch_for(
+    shared: &SharedScratches,
+    origin: Option<Origin>,
+) -> MutexGuard<'_, Scratch> {
+    let address = origin.map_or(0, |origin| origin.extent.address as usize / ALIGN);
+    shared[address % shared.len()].lock()
 }
 
 impl Scratch {

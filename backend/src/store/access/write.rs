@@ -125,6 +125,29 @@ impl WritePath {
         is_current
     }
 
+    /// Gives a page of a deep record a fresh one of its own. Returns `false`, and changes
+    /// nothing, if the pool is full or the page is no longer deep.
+    ///
+    /// The slot may have changed since it was read, so it is read again under the stripe.
+    /// That is quick, as `scratch` still has the group.
+    pub fn raise(&self, slot: Slot, scratch: &mut Scratch) -> bool {
+        let mut page = [0; PAGE_SIZE];
+        let mut guard = self.index.table().write(slot);
+        let entry = guard.entry(slot);
+        if !entry.is_deep_in_pool()
+            || self
+                .reads
+                .load(slot, entry, &guard, &mut page, scratch)
+                .is_err()
+        {
+            return false;
+        }
+        let staged = self.stage_encoded(scratch.encode(self.cascade, slot, &page, None));
+        staged
+            .map(|staged| self.index.publish(&mut guard, slot, staged.entry))
+            .is_ok()
+    }
+
     fn stage(&self, slot: Slot, page: &Page, scratch: &mut Scratch) -> Result<Staged<'_>, Error> {
         let filled = codec::fill_word(page).and_then(|word| self.index.entry_for_word(word));
         if let Some(entry) = filled {

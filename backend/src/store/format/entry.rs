@@ -5,20 +5,29 @@
 //! filled  check   1       their hash (20) | 0 (2) | the four bytes (32)
 //! word    check   1       cell (20) | 1 (2) | the word's CRC-32 (32)
 //! record  check   2, 3    packing (4) | pages - 1 (2) | length / 8 (11) | address / 8 (37)
+//! deep    check   0       spilled (1) | pages - 1 (5) | packing (4) | length / 128 (7) | address / 8 (37)
 //! ```
+//!
+//! A deep entry's fields are stored XORed with those bits of [`EMPTY`], and its length
+//! leaves out the spill's envelope.
 //!
 //! The check is a CRC-8 of the rest and the slot number. It catches any damage
 //! to one byte; a record's own checksum backs it up. No valid entry is zero, so
 //! wiped table memory cannot pass for empty slots.
 
-use crate::store::units::{ALIGN, Slot, ZONE_SIZE, ZoneId};
+use crate::codec::dense::MAX_GROUP;
+use crate::store::units::{ALIGN, DEEP_ALIGN, ENVELOPE, Slot, ZONE_SIZE, ZoneId};
 
 /// The entry of an empty slot. It is more than one damaged byte away from every
-/// other entry: its kind is 0, and its low six bytes are neither a same-filled
-/// page's nor those of a record that fits its zone.
+/// other entry. Its low six bytes are neither a same-filled page's nor those of a
+/// record that fits its zone, and a deep entry's pages and packing each change one byte.
 pub const EMPTY: u64 = 0x7031_9ad7_c3e8_7fff;
 /// The longest record that an entry can describe.
 pub const MAX_EXTENT: usize = 2047 * ALIGN;
+/// The longest deep record.
+pub const MAX_DEEP_RECORD: usize = 127 * DEEP_ALIGN;
+const _: () = assert!(MAX_DEEP_RECORD + ENVELOPE <= MAX_EXTENT);
+const EMPTY_FIELDS: u64 = EMPTY % (1 << 54);
 
 static CRC8: crc::Crc<u8> = crc::Crc::<u8>::new(&crc::CRC_8_AUTOSAR);
 
@@ -60,7 +69,7 @@ impl Packing {
 pub struct Extent {
     pub address: u64,
     pub len: u16,
-    /// How many pages share the record, 1 to 4.
+    /// How many pages share the record.
     pub pages: u8,
     pub packing: Packing,
 }
@@ -84,6 +93,25 @@ impl Extent {
         u32::from(self.len).div_ceil(self.pages.into())
     }
 
+    /// Whether so many pages share the record that a fault on one is slow.
+    pub fn is_deep(self) -> bool {
+        usize::from(self.pages) > MAX_GROUP
+    }
+
+    fn fits_its_zone(&self) -> bool {
+        self.len > 0 && self.offset() + self.len() <= ZONE_SIZE
+    }
+
+    fn deep_bits(self, is_spilled: bool) -> u64 {
+        // The division drops the envelope.
+        let fields = (self.address / ALIGN as u64)
+            | ((self.len() / DEEP_ALIGN) as u64) << 37
+            | u64::from(self.packing.0) << 44
+            | u64::from(self.pages - 1) << 48
+            | u64::from(is_spilled) << 53;
+        fields ^ EMPTY_FIELDS
+    }
+
     fn bits(self) -> u64 {
         (self.address / ALIGN as u64)
             | ((self.len() / ALIGN) as u64) << 37
@@ -98,7 +126,7 @@ impl Extent {
             pages: field(bits, 48, 2) as u8 + 1,
             packing: Packing(field(bits, 50, 4) as u8),
         };
-        (extent.len > 0 && extent.offset() + extent.len() <= ZONE_SIZE).then_some(extent)
+        Some(extent).filter(Self::fits_its_zone)
     }
 }
 
@@ -118,6 +146,10 @@ pub enum Entry {
 }
 
 impl Entry {
+    pub fn is_deep_in_pool(self) -> bool {
+        matches!(self, Self::Pool(extent) if extent.is_deep())
+    }
+
     pub fn encode(self, slot: Slot) -> u64 {
         let body = match self {
             Self::Empty => return EMPTY,
@@ -126,6 +158,8 @@ impl Entry {
             Self::Word { cell, checksum } => {
                 1 << 54 | u64::from(cell) << 34 | 1 << 32 | u64::from(checksum)
             }
+            Self::Pool(extent) if extent.is_deep() => extent.deep_bits(false),
+            Self::Spill(extent) if extent.is_deep() => extent.deep_bits(true),
             Self::Pool(extent) => 2 << 54 | extent.bits(),
             Self::Spill(extent) => 3 << 54 | extent.bits(),
         };
@@ -142,6 +176,7 @@ impl Entry {
         }
         let value = body as u32;
         let entry = match (field(body, 54, 2), field(body, 32, 2), field(body, 34, 20)) {
+            (0, ..) => Self::from_deep_bits(body),
             (1, 0, hash) if hash == fill_hash(value) => Some(Self::Filled(value)),
             (1, 1, cell) => u16::try_from(cell).ok().map(|cell| Self::Word {
                 cell,
@@ -152,6 +187,29 @@ impl Entry {
             _ => None,
         };
         entry.unwrap_or(Self::Damaged)
+    }
+
+    fn from_deep_bits(bits: u64) -> Option<Self> {
+        let bits = bits ^ EMPTY_FIELDS;
+        let (record_len, is_spilled) = (
+            field(bits, 37, 7) as usize * DEEP_ALIGN,
+            field(bits, 53, 1) == 1,
+        );
+        let extent = Extent {
+            address: field(bits, 0, 37) * ALIGN as u64,
+            len: (record_len + usize::from(is_spilled) * ENVELOPE) as u16,
+            pages: field(bits, 48, 5) as u8 + 1,
+            packing: Packing(field(bits, 44, 4) as u8),
+        };
+        let is_sound = record_len > 0
+            && extent.is_deep()
+            && extent.packing != Packing::NONE
+            && extent.fits_its_zone();
+        is_sound.then_some(if is_spilled {
+            Self::Spill(extent)
+        } else {
+            Self::Pool(extent)
+        })
     }
 }
 
@@ -176,7 +234,7 @@ fn check(body: u64, slot: Slot) -> u64 {
 mod tests {
     use super::*;
 
-    fn samples() -> [Entry; 5] {
+    fn samples() -> [Entry; 7] {
         let extent = Extent {
             address: (1 << 40) - 16384,
             len: MAX_EXTENT as u16,
@@ -197,6 +255,18 @@ mod tests {
                 packing: Packing::NONE,
             }),
             Entry::Spill(extent),
+            // As near to the empty entry as a deep one gets.
+            Entry::Pool(Extent {
+                address: 0,
+                len: DEEP_ALIGN as u16,
+                pages: 5,
+                packing: Packing::PLAIN,
+            }),
+            Entry::Spill(Extent {
+                len: (MAX_DEEP_RECORD + ENVELOPE) as u16,
+                pages: 32,
+                ..extent
+            }),
         ]
     }
 

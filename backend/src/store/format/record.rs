@@ -1,4 +1,4 @@
-//! A record: the compressed form of a page, or of a few neighbours.
+//! A record: the compressed form of a page, or of a group of pages.
 //!
 //! ```text
 //! checksum (4) | payload length (2) | codec (1) | pages (1) | slot (4) × pages | payload | zeroes
@@ -10,9 +10,8 @@
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use crate::codec::CodecId;
-use crate::codec::dense::MAX_GROUP;
-use crate::store::units::{ALIGN, Slot};
+use crate::codec::{CodecId, deep, dense};
+use crate::store::units::{ALIGN, DEEP_ALIGN, Slot};
 
 #[derive(FromBytes, Immutable, IntoBytes, KnownLayout)]
 #[repr(C)]
@@ -37,8 +36,8 @@ impl<'a> Record<'a> {
     /// The record at the start of `bytes`.
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let (header, rest) = Header::ref_from_prefix(bytes).ok()?;
-        let pages =
-            Some(usize::from(header.pages)).filter(|pages| (1..=MAX_GROUP).contains(pages))?;
+        let pages = Some(usize::from(header.pages))
+            .filter(|pages| (1..=deep::MAX_GROUP).contains(pages))?;
         let (slots, rest) = <[U32]>::ref_from_prefix_with_elems(rest, pages).ok()?;
         let payload = rest.get(..usize::from(header.payload_len.get()))?;
         let bytes = bytes.get(..len(pages, payload.len()))?;
@@ -71,7 +70,12 @@ pub const fn payload_offset(pages: usize) -> usize {
 
 /// The length of a whole record.
 pub fn len(pages: usize, payload_len: usize) -> usize {
-    (payload_offset(pages) + payload_len).next_multiple_of(ALIGN)
+    let unit = if pages > dense::MAX_GROUP {
+        DEEP_ALIGN
+    } else {
+        ALIGN
+    };
+    (payload_offset(pages) + payload_len).next_multiple_of(unit)
 }
 
 /// The RAM that a record costs, its table entries included.
@@ -87,7 +91,7 @@ pub fn frame<'a>(
     payload_len: usize,
 ) -> &'a [u8] {
     let end = payload_offset(slots.len()) + payload_len;
-    let record = &mut buffer[..end.next_multiple_of(ALIGN)];
+    let record = &mut buffer[..len(slots.len(), payload_len)];
     let header = Header {
         checksum: U32::ZERO,
         payload_len: U16::new(payload_len as u16),

@@ -3,10 +3,11 @@
 use std::sync::{Arc, Weak};
 
 use super::dictionaries::Dictionaries;
-use crate::codec::dense::{Dictionary, MAX_GROUP};
+use crate::codec::deep::MAX_GROUP;
+use crate::codec::dense::Dictionary;
 use crate::codec::{CodecId, Coder, PAGE_SIZE, Page};
 use crate::store::error::Error;
-use crate::store::format::entry::Packing;
+use crate::store::format::entry::{MAX_EXTENT, Packing};
 use crate::store::format::record::Record;
 use crate::store::units::Slot;
 
@@ -48,14 +49,17 @@ impl Decoder {
         let weak = dictionary.as_ref().map_or_else(Weak::new, Arc::downgrade);
         if self.source != record.bytes || !self.dictionary.ptr_eq(&weak) {
             self.source.clear();
-            self.source.reserve(2 * PAGE_SIZE);
-            self.pages.resize(MAX_GROUP, [0; PAGE_SIZE]);
+            self.source.reserve(MAX_EXTENT);
+            // All is allocated at once, but takes RAM only as it is needed.
+            self.pages.reserve(MAX_GROUP - self.pages.len());
+            self.pages
+                .resize(self.pages.len().max(record.slots().len()), [0; PAGE_SIZE]);
             let Some((CodecId::Zstd, payload)) = record.verified() else {
                 return Err(Error::Damaged);
             };
-            let pages = self.pages[..record.slots().len()].as_flattened_mut();
+            let pages = &mut self.pages[..record.slots().len()];
             self.coder
-                .unpack(payload, dictionary.as_deref(), pages)
+                .unpack_group(payload, dictionary.as_deref(), pages)
                 .map_err(|_| Error::Damaged)?;
             self.source.extend_from_slice(record.bytes);
             self.dictionary = weak;

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::repacker::Repacker;
-use crate::codec::dense::group_len;
+use super::staged::Staged;
+use crate::codec::dense::{Effort, group_len};
 use crate::store::activity::Activity;
 use crate::store::format::entry::{Entry, Extent, Packing};
 use crate::store::pool::live_records::LiveRecord;
@@ -11,13 +12,6 @@ use crate::store::pool::waiters::Waiters;
 use crate::store::pool::zone_state::Stream;
 use crate::store::pool::zones::{Appender, Claim, NoRoom, Pool};
 use crate::store::table::index::Index;
-
-/// What some neighbouring records become.
-pub struct Packed {
-    sources: Vec<LiveRecord>,
-    /// `None` leaves the one source as it is.
-    record: Option<Vec<u8>>,
-}
 
 pub struct Recompressor {
     index: Arc<Index>,
@@ -56,29 +50,19 @@ impl Recompressor {
         mut records: &[LiveRecord],
         packing: Packing,
         give_up: impl Fn() -> bool,
-    ) -> Option<Vec<Packed>> {
-        let mut all = Vec::new();
+    ) -> Option<Staged> {
+        let mut all = Staged::default();
         while !records.is_empty() {
             if give_up() {
                 return None;
             }
             let fresh = records.iter().take_while(|live| live.extent.pages == 1);
             let (group, rest) = records.split_at(group_len(fresh.map(|live| live.extent.len())));
-            let sources: Vec<_> = group
-                .iter()
-                .map(|live| (*live, live.bytes(claim)))
-                .collect();
             let before: usize = group.iter().map(|live| live.extent.len()).sum();
-            let packed = self.repacker.pack(&sources, packing);
+            let packed = self.repacker.pack(group, claim, packing, Effort::PACKED);
             match packed.filter(|record| record.len() < before - before / 32) {
-                Some(record) => all.push(Packed {
-                    sources: group.to_vec(),
-                    record: Some(record.to_vec()),
-                }),
-                None => all.extend(group.iter().map(|&live| Packed {
-                    sources: vec![live],
-                    record: None,
-                })),
+                Some(record) => all.replace(group.to_vec(), record),
+                None => group.iter().for_each(|live| all.keep(live.clone())),
             }
             records = rest;
         }
@@ -86,14 +70,9 @@ impl Recompressor {
     }
 
     /// Puts what [`Self::compress`] made in the pool, and points the slots there.
-    pub fn publish(
-        &self,
-        claim: Claim<'_>,
-        all: &[Packed],
-        packing: Packing,
-    ) -> Result<(), NoRoom> {
+    pub fn publish(&self, claim: Claim<'_>, all: &Staged, packing: Packing) -> Result<(), NoRoom> {
         let (index, pool) = (&*self.index, &*self.pool);
-        let is_unchanged = |packed: &Packed| packed.record.is_none();
+        let is_unchanged = |(_, record): (_, Option<_>)| record.is_none();
         // What stays incompressible stays in its zone, which is then still the first to spill.
         let stays = claim.view.stream == Stream::Raw && all.iter().any(is_unchanged)
             // With no room beside it, the zone must be emptied if it is to gain anything.
@@ -101,17 +80,17 @@ impl Recompressor {
         let _reserve = pool.lock_reserve();
         let who = if stays {
             Appender::Background
-        } else if self.is_last_resort() {
+        } else if pool.headroom() == 0 && self.waiters.is_up_to_packing() {
             Appender::LastResort
         } else {
             Appender::Mover
         };
-        for Packed { sources, record } in all {
+        for (sources, record) in all.iter() {
             let first = &sources[0];
             let unchanged = first.extent.packing.max(Packing::PLAIN);
             let (record, shape) = match record {
                 Some(record) => (
-                    &record[..],
+                    record,
                     (sources.iter().map(LiveRecord::pages).sum(), packing),
                 ),
                 None if stays => {
@@ -138,12 +117,5 @@ impl Recompressor {
         // The zone goes back before the next mover may count on the reserve.
         drop(claim);
         Ok(())
-    }
-
-    /// Whether a write waits for room that spilling cannot make.
-    fn is_last_resort(&self) -> bool {
-        let waiting = self.waiters.waiting();
-        self.pool.headroom() == 0
-            && waiting.is_some_and(|last| self.waiters.beyond_spilling(last).is_some())
     }
 }

@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use super::decoder::Decoder;
 use super::dictionaries::Dictionaries;
-use crate::codec::dense::Press;
+use crate::codec::dense::{Effort, Press};
 use crate::codec::{CodecId, PAGE_SIZE, Page};
-use crate::store::format::entry::{Entry, Packing};
+use crate::store::format::entry::{Entry, MAX_DEEP_RECORD, Packing};
 use crate::store::format::record;
 use crate::store::pool::live_records::LiveRecord;
+use crate::store::pool::zones::{Claim, Pool};
 use crate::store::table::index::Index;
 use crate::store::units::Slot;
 
@@ -25,14 +26,17 @@ struct Buffers {
 /// Each worker that moves records has its own.
 pub struct Repacker {
     index: Arc<Index>,
+    /// Only for its size.
+    pool: Arc<Pool>,
     dictionaries: Arc<Dictionaries>,
     buffers: Buffers,
 }
 
 impl Repacker {
-    pub fn new(index: Arc<Index>, dictionaries: Arc<Dictionaries>) -> Self {
+    pub fn new(index: Arc<Index>, pool: Arc<Pool>, dictionaries: Arc<Dictionaries>) -> Self {
         Self {
             index,
+            pool,
             dictionaries,
             buffers: Buffers::default(),
         }
@@ -43,11 +47,24 @@ impl Repacker {
         self.buffers = Buffers::default();
     }
 
-    /// One record with the live pages of `sources`, of which there are at most four.
+    /// One record with the live pages of `sources`, which may be too long for an entry.
     /// It takes no lock but a dictionary's, to look it up.
-    pub fn pack(&mut self, sources: &[(LiveRecord, &[u8])], packing: Packing) -> Option<&[u8]> {
-        self.decode(sources)?;
-        self.encode(packing)
+    pub fn pack(
+        &mut self,
+        sources: &[LiveRecord],
+        claim: &Claim<'_>,
+        packing: Packing,
+        effort: Effort,
+    ) -> Option<&[u8]> {
+        self.decode(sources.iter().map(|live| (live, live.bytes(claim))))?;
+        self.encode(packing, effort)?;
+        Some(&self.buffers.record)
+    }
+
+    /// The live pages of a record. `None` if it is damaged.
+    pub fn unpack(&mut self, live: &LiveRecord, claim: &Claim<'_>) -> Option<&[Page]> {
+        self.decode([(live, live.bytes(claim))])?;
+        Some(&self.buffers.pages)
     }
 
     /// What to write when moving a record: itself, or a new one without its dead
@@ -56,15 +73,23 @@ impl Repacker {
         if live.pages() == live.extent.pages {
             return Some(bytes);
         }
-        if self.decode(&[(*live, bytes)]).is_none() {
+        if self.decode([(live, bytes)]).is_none() {
             live.point_to(&self.index, Entry::Damaged);
             return None;
         }
-        self.encode(live.extent.packing)
+        // What is left of a deep group may need as much effort as the whole did.
+        [Effort::PACKED, Effort::DEEP].into_iter().find(|&effort| {
+            self.encode(live.extent.packing, effort)
+                .is_some_and(|len| len <= MAX_DEEP_RECORD)
+        })?;
+        Some(&self.buffers.record)
     }
 
     /// Fills the buffers with the live pages of `sources`. `None` if one is damaged.
-    fn decode(&mut self, sources: &[(LiveRecord, &[u8])]) -> Option<()> {
+    fn decode<'a>(
+        &mut self,
+        sources: impl IntoIterator<Item = (&'a LiveRecord, &'a [u8])>,
+    ) -> Option<()> {
         let Buffers {
             decoder,
             pages,
@@ -92,8 +117,8 @@ impl Repacker {
         Some(())
     }
 
-    /// One record of the pages last decoded.
-    fn encode(&mut self, packing: Packing) -> Option<&[u8]> {
+    /// Makes one record of the pages last decoded, and returns its length.
+    fn encode(&mut self, packing: Packing, effort: Effort) -> Option<usize> {
         let Buffers {
             press,
             pages,
@@ -102,11 +127,16 @@ impl Repacker {
             ..
         } = &mut self.buffers;
         let dictionary = self.dictionaries.get_if_any(packing).ok()?;
-        let payload = press.pack(pages.as_flattened(), dictionary.as_ref())?;
+        let effort = if self.pool.is_small() {
+            effort.in_less_memory()
+        } else {
+            effort
+        };
+        let payload = press.pack_group(effort, pages, dictionary.as_ref())?;
         record.clear();
         record.resize(record::payload_offset(slots.len()), 0);
         record.extend_from_slice(payload);
         record.resize(record::len(slots.len(), payload.len()), 0);
-        Some(record::frame(record, slots, CodecId::Zstd, payload.len()))
+        Some(record::frame(record, slots, CodecId::Zstd, payload.len()).len())
     }
 }

@@ -17,6 +17,8 @@ use crate::sys::sched::{self, Priority};
 const INTERVAL: std::ops::RangeInclusive<u64> = 8192..=262_144;
 /// With fewer pages waiting, no dictionary could pay for itself.
 const MIN_WAITING: u64 = 2048;
+/// For a small pool. It saves 3 MiB, and costs about 1% in density.
+const SMALL_SAMPLE_PAGES: usize = SAMPLE_PAGES / 3;
 const SAMPLED_ZONES: usize = 96;
 /// Dictionaries are outside the cap on zones, and are held to about 3% of it.
 const ZONES_PER_DICTIONARY: usize = 32;
@@ -90,13 +92,18 @@ impl Trainer {
             .iter()
             .step_by(zones.len().div_ceil(SAMPLED_ZONES).max(1))
             .collect();
-        let mut pages = Vec::with_capacity(SAMPLE_PAGES);
+        let most = if self.pool.is_small() {
+            SMALL_SAMPLE_PAGES
+        } else {
+            SAMPLE_PAGES
+        };
+        let mut pages = Vec::with_capacity(most);
         for (done, zone) in zones.iter().enumerate() {
             let Some(mut claim) = self.pool.claim(zone.id, |zone| !zone.open) else {
                 continue;
             };
             let records = LiveRecord::in_zone(self.index.table(), &mut claim);
-            let wanted = (SAMPLE_PAGES - pages.len()) / (zones.len() - done);
+            let wanted = (most - pages.len()) / (zones.len() - done);
             for live in records
                 .iter()
                 .step_by((records.len() / wanted.max(1)).max(1))
@@ -121,8 +128,10 @@ impl Trainer {
         // Every sixth page is moved to the front, and held out.
         let held_out = pages.len() / 6;
         (0..held_out).for_each(|index| pages.swap(index, 6 * index));
-        let (unseen, training) = pages.split_at(held_out);
-        let candidate = Dictionary::train(training).map(Arc::new);
+        let candidate = Dictionary::train(&pages[held_out..]).map(Arc::new);
+        pages.truncate(held_out);
+        pages.shrink_to_fit();
+        let unseen = &pages[..];
 
         let mut press = Press::default();
         let plain = (press.measure(unseen, None), Packing::PLAIN);

@@ -1,8 +1,9 @@
 //! Finding the live records of a zone, in order to move them.
 
+use smallvec::SmallVec;
+
 use super::zone_state::ZONE_HEADER;
 use super::zones::Claim;
-use crate::codec::dense::MAX_GROUP;
 use crate::store::format::entry::{Entry, Extent};
 use crate::store::format::record::Record;
 use crate::store::table::index::Index;
@@ -10,21 +11,27 @@ use crate::store::table::slots::Table;
 use crate::store::units::Slot;
 
 /// A record, and the slots that pointed to it a moment ago.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct LiveRecord {
     /// What those slots' entries were.
     pub entry: Entry,
     pub extent: Extent,
-    slots: [Option<Slot>; MAX_GROUP],
+    slots: SmallVec<[Slot; 4]>,
 }
 
 impl LiveRecord {
-    pub fn slots(&self) -> impl Iterator<Item = Slot> + use<> {
-        self.slots.into_iter().flatten()
+    pub fn slots(&self) -> impl Iterator<Item = Slot> {
+        self.slots.iter().copied()
+    }
+
+    /// The same record, as if only the `wanted` slots were live. `None` if there are none.
+    pub fn only(&self, wanted: impl Fn(Slot) -> bool) -> Option<Self> {
+        let slots: SmallVec<_> = self.slots().filter(|&slot| wanted(slot)).collect();
+        (!slots.is_empty()).then_some(Self { slots, ..*self })
     }
 
     pub fn pages(&self) -> u8 {
-        self.slots().count() as u8
+        self.slots.len() as u8
     }
 
     pub fn bytes<'a>(&self, claim: &'a Claim<'_>) -> &'a [u8] {
@@ -72,7 +79,7 @@ impl LiveRecord {
             .map(|sharers| Self {
                 entry: Entry::Pool(sharers[0].0),
                 extent: sharers[0].0,
-                slots: std::array::from_fn(|index| Some(sharers.get(index)?.1)),
+                slots: sharers.iter().map(|sharer| sharer.1).collect(),
             })
             .collect()
     }
@@ -90,9 +97,9 @@ impl LiveRecord {
                 let live = found.get_or_insert(Self {
                     entry,
                     extent,
-                    slots: [None; MAX_GROUP],
+                    slots: SmallVec::new(),
                 });
-                live.slots[index] = Some(slot);
+                live.slots.push(slot);
             }
         }
         found

@@ -119,6 +119,12 @@ impl Waiters {
             .map(|(last, error)| (last.min(waiting), error))
     }
 
+    /// Whether a write waits for room that spilling cannot make.
+    pub fn is_up_to_packing(&self) -> bool {
+        self.waiting()
+            .is_some_and(|last| self.beyond_spilling(last).is_some())
+    }
+
     /// Whether the spiller's last step ended in an error.
     pub fn spill_has_failed(&self) -> bool {
         self.state.lock().spill_trouble.is_some()

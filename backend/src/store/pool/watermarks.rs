@@ -1,5 +1,6 @@
 //! The marks at which the pool and the spill are cleaned and spilled.
 
+use super::zone_state::{Stream, ZoneView};
 use crate::store::units::ZONE_SIZE;
 
 /// How hard to work for dead space.
@@ -38,9 +39,14 @@ impl Urgency {
         }
     }
 
-    /// Whether a zone with `dead` bytes is worth emptying. Over the high mark, some are.
-    pub fn is_worth_cleaning(self, dead: u32) -> bool {
-        u64::from(dead) > ZONE_SIZE as u64 / self.divisor()
+    /// Whether `zone` is worth emptying. Over the high mark, some are, unless the dead
+    /// space is in deep zones. Those cost far more to clean, and are mostly the packer's.
+    pub fn is_worth_cleaning(self, zone: &ZoneView) -> bool {
+        let divisor = match zone.stream {
+            Stream::Deep => 3,
+            _ => self.divisor(),
+        };
+        u64::from(zone.dead) > ZONE_SIZE as u64 / divisor
     }
 }
 

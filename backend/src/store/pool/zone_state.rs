@@ -30,10 +30,18 @@ pub enum Stream {
     Moved = 2,
     /// Recompressed.
     Packed = 3,
+    /// Recompressed again, in large groups.
+    Deep = 4,
 }
 
 impl Stream {
-    pub const ALL: [Self; 4] = [Self::Fresh, Self::Raw, Self::Moved, Self::Packed];
+    pub const ALL: [Self; 5] = [
+        Self::Fresh,
+        Self::Raw,
+        Self::Moved,
+        Self::Packed,
+        Self::Deep,
+    ];
 
     pub fn from_id(id: u64) -> Self {
         Self::ALL.get(id as usize).copied().unwrap_or(Self::Fresh)
@@ -49,7 +57,7 @@ pub struct ZoneView {
     pub birth: Birth,
     pub stream: Stream,
     pub open: bool,
-    /// There is nothing in it for the packer.
+    /// There is no fresh page in it to pack.
     pub packed: bool,
 }
 
@@ -136,7 +144,7 @@ impl ZoneState {
             birth: Birth(self.birth.load(Relaxed)),
             stream,
             open: state == OPEN,
-            packed: stream == Stream::Packed || self.packed.load(Relaxed),
+            packed: matches!(stream, Stream::Packed | Stream::Deep) || self.packed.load(Relaxed),
         })
     }
 }

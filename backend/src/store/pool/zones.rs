@@ -29,6 +29,8 @@ use crate::sys::sync::{Bell, Mutex, MutexGuard};
 
 /// Zones that the guest may not take, so that cleaning stays within the cap.
 const RESERVE: usize = 1;
+/// 64 MiB, in zones.
+const SMALL_BELOW: usize = 256;
 
 /// Who asks for room.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -147,6 +149,17 @@ impl Pool {
         let unused = |id: &ZoneId| self.zones[id.index()].unused();
         (self.in_use() * ZONE_SIZE - open.by_stream.iter().flatten().map(unused).sum::<usize>())
             as u64
+    }
+
+    /// Bytes that can be appended to `stream` before it needs another zone.
+    pub fn room_in(&self, stream: Stream) -> usize {
+        let open = self.open.lock().by_stream[stream as usize];
+        open.map_or(0, |id| self.zones[id.index()].unused())
+    }
+
+    /// Whether the usual working memory of background work would be large beside the pool.
+    pub fn is_small(&self) -> bool {
+        self.limit.max() < SMALL_BELOW
     }
 
     /// RAM behind the zones and their bookkeeping.

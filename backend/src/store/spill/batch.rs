@@ -4,14 +4,14 @@ use std::io;
 
 use memmap2::MmapMut;
 
-use super::envelope::{Generation, OVERHEAD};
+use super::envelope::Generation;
 use super::file::kept_buffer;
 use super::segments::Spill;
 use crate::store::format::entry::{Entry, Extent};
 use crate::store::pack::repacker::Repacker;
 use crate::store::pool::live_records::LiveRecord;
 use crate::store::table::index::Index;
-use crate::store::units::{ZONE_SIZE, ZoneId};
+use crate::store::units::{ENVELOPE, ZONE_SIZE, ZoneId};
 
 pub struct Batch<'a> {
     index: &'a Index,
@@ -52,7 +52,7 @@ impl<'a> Batch<'a> {
         let Some(record) = self.repacker.trim(&live, record) else {
             return true;
         };
-        let end = self.len + record.len() + OVERHEAD;
+        let end = self.len + record.len() + ENVELOPE;
         let Some(envelope) = self.buffer.get_mut(self.len..end) else {
             return false;
         };

@@ -10,8 +10,8 @@
 
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 
-/// An envelope is this much longer than its record.
-pub const OVERHEAD: usize = 24;
+use crate::store::units::ENVELOPE;
+
 const PREFIX: usize = 2;
 const TAG: usize = 16;
 
@@ -50,7 +50,7 @@ impl Cipher {
         generation: Generation,
         offset: usize,
     ) -> Option<&'a [u8]> {
-        let len = envelope.len().checked_sub(OVERHEAD)?;
+        let len = envelope.len().checked_sub(ENVELOPE)?;
         let sealed = &mut envelope[PREFIX..PREFIX + len + TAG];
         Some(
             self.0
@@ -63,7 +63,7 @@ impl Cipher {
 /// The length of the envelope that `bytes` starts with, if there is one.
 pub fn peek_len(bytes: &[u8]) -> Option<usize> {
     let record = usize::from(u16::from_le_bytes(*bytes.first_chunk()?));
-    Some(record + OVERHEAD).filter(|&len| record > 0 && len <= bytes.len())
+    Some(record + ENVELOPE).filter(|&len| record > 0 && len <= bytes.len())
 }
 
 fn nonce(generation: Generation, offset: usize) -> Nonce {

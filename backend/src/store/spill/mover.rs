@@ -122,7 +122,8 @@ impl SpillMover {
             claims.push(claim);
             let claim = &claims[claims.len() - 1];
             for live in records {
-                if !batch.push(live, live.bytes(claim)) {
+                let bytes = live.bytes(claim);
+                if !batch.push(live, bytes) {
                     queue.push(next);
                     break 'filling;
                 }
@@ -229,6 +230,7 @@ impl SpillMover {
             let stream = match shape {
                 (1, _) if record.len() > PAGE_SIZE => Stream::Raw,
                 (_, Packing::NONE) => Stream::Moved,
+                _ if live.extent.is_deep() => Stream::Deep,
                 _ => Stream::Packed,
             };
             let kind = (stream, self.returning_birth);

@@ -4,9 +4,11 @@
 //! are reused when none does. Every change to the table goes through here, so that
 //! those counts follow it.
 
+use std::io;
 use std::sync::Arc;
 
 use super::fill_words::{self, FillWords};
+use super::recent_reads::RecentReads;
 use super::slots::{Table, WriteGuard};
 use crate::store::allocator::Allocator;
 use crate::store::format::entry::Entry;
@@ -15,6 +17,7 @@ use crate::store::units::Slot;
 /// The slot table, with the counts of what its entries point to.
 pub struct Index {
     table: Table,
+    pub recent_reads: RecentReads,
     fill_words: FillWords,
     zones: Arc<Allocator>,
     /// `None` if there is no spill.
@@ -28,13 +31,14 @@ impl Index {
         fill_words: FillWords,
         zones: Arc<Allocator>,
         segments: Option<Arc<Allocator>>,
-    ) -> Self {
-        Self {
+    ) -> io::Result<Self> {
+        Ok(Self {
+            recent_reads: RecentReads::new(table.slots())?,
             table,
             fill_words,
             zones,
             segments,
-        }
+        })
     }
 
     pub fn table(&self) -> &Table {

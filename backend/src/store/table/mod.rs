@@ -3,5 +3,6 @@
 pub mod bitmap;
 pub mod fill_words;
 pub mod index;
+pub mod recent_reads;
 pub mod slots;
 pub mod usage;

@@ -7,12 +7,15 @@ use std::path::PathBuf;
 use arbitrary::{Result, Unstructured};
 
 use super::sandpit::Sandpit;
-use crate::codec::dense::Dictionary;
-use crate::codec::test_pages::noisy_page;
-use crate::codec::{self, CodecId, Coder, Output, PAGE_SIZE, Page};
+use crate::codec::dense::{Dictionary, Effort, Press};
+use crate::codec::test_pages::{noisy_page, patchwork_page};
+use crate::codec::{self, CodecId, Coder, Output, PAGE_SIZE, Page, deep};
+use crate::store::access::scratch::FetchMemory;
 use crate::store::format::entry::{Entry, Packing};
 use crate::store::format::header::Header;
-use crate::store::format::record::Record;
+use crate::store::format::record::{self, Record};
+use crate::store::pack::decoder::Decoder;
+use crate::store::pool::zone_state::{Stream, ZoneView};
 use crate::store::pool::zones::Appender;
 use crate::store::spill::envelope::{self, Cipher, Generation};
 use crate::store::spill::mover::Order;
@@ -70,6 +73,18 @@ pub(super) fn pack_zones(store: &Store) {
     }
 }
 
+pub(super) fn deepen_zones(store: &Store) {
+    let is_packed = |zone: &ZoneView| matches!(zone.stream, Stream::Packed | Stream::Deep);
+    for zone in store.pool.views().collect::<Vec<_>>() {
+        if let Some(claim) = store.pool.claim(zone.id, is_packed) {
+            store
+                .packer()
+                .deepen_zone(claim, false, Priority::Batch)
+                .expect("room");
+        }
+    }
+}
+
 fn spill_some(store: &Store) {
     if let Some(mut mover) = store.spill_mover() {
         // Either may fail on a damaged store; the pages are checked afterwards.
@@ -87,11 +102,14 @@ impl Original {
             .dictionaries
             .insert(Packing(2), dictionary.into())
             .expect("room");
-        for slots in [0..200, 200..400, 400..700, 700..SLOTS] {
-            if slots.start != 400 {
+        for slots in [0..260, 260..360, 360..460, 460..720, 720..880, 880..SLOTS] {
+            if slots.start != 460 {
                 pack_zones(&store);
             }
-            if slots.start != 700 {
+            if [260, 720].contains(&slots.start) {
+                deepen_zones(&store);
+            }
+            if slots.start <= 460 {
                 spill_some(&store);
             }
             for (generation, slot) in [0, 1]
@@ -108,6 +126,15 @@ impl Original {
                         .expect("room");
                 }
             }
+        }
+        for is_spilled in [false, true] {
+            let is_wanted = |(_, entry)| match entry {
+                Entry::Pool(extent) | Entry::Spill(extent) => {
+                    extent.is_deep() && is_spilled == (entry == Entry::Spill(extent))
+                }
+                _ => false,
+            };
+            assert!(store.index.table().entries().any(is_wanted));
         }
         drop(store);
         let state = fs::read_dir(&sandpit.options.state_dir)
@@ -187,9 +214,10 @@ pub fn recovery(input: &[u8]) {
         let Ok(store) = Store::open(&original.sandpit.options) else {
             return;
         };
-        let (store, scratch) = (&store, &mut Scratch::default());
+        let (store, scratch, memory) =
+            (&store, &mut Scratch::default(), &mut FetchMemory::default());
         let mut unreadable = || -> Vec<Slot> {
-            let is_bad = |slot: &Slot| match store.fetches.fetch(*slot, scratch) {
+            let is_bad = |slot: &Slot| match store.fetches.fetch(*slot, memory) {
                 Ok(fetched) => {
                     assert!(
                         !promised || fetched.page == page_of(slot.0, 1),
@@ -210,6 +238,7 @@ pub fn recovery(input: &[u8]) {
         }
         clean_zones(store);
         pack_zones(store);
+        deepen_zones(store);
         spill_some(store);
         assert!(
             unreadable()
@@ -224,7 +253,7 @@ pub fn recovery(input: &[u8]) {
             assert!(
                 store
                     .fetches
-                    .fetch(slot, scratch)
+                    .fetch(slot, memory)
                     .is_ok_and(|fetched| fetched.page == page_of(slot.0, 1))
             );
         }
@@ -287,4 +316,69 @@ pub fn decoders(input: &[u8]) {
             let _ = coder.decompress(codec, &payload[..len], &mut decoded);
         }
     }
+}
+
+/// A deep record gives each of its pages back. With a sound checksum over a damaged payload
+/// it may give anything, but must not panic, or spoil the group that the decoder keeps.
+pub fn groups(input: &[u8]) {
+    thread_local!(static STORE: (Store, Sandpit) = {
+        let sandpit = Sandpit::new(SLOTS);
+        let store = Store::open(&sandpit.options).expect("a new store opens");
+        let dictionary = Dictionary::new(noisy_page(1, 1000).to_vec()).expect("any bytes are a dictionary");
+        store.dictionaries.insert(Packing(2), dictionary.into()).expect("room");
+        (store, sandpit)
+    });
+    let Some((&[count, choice], input)) = input.split_first_chunk() else {
+        return;
+    };
+    let slots: Vec<Slot> = (0..=u32::from(count) % deep::MAX_GROUP as u32)
+        .map(Slot)
+        .collect();
+    let mut pages: Vec<Page> = (0..slots.len())
+        .map(|skipped| patchwork_page(&input[skipped.min(input.len())..]))
+        .collect();
+    STORE.with(|(store, _)| {
+        let (packing, mut decoder) = (Packing(1 + choice % 2), Decoder::default());
+        let mut decode = |payload: &[u8], slot: Slot| {
+            let mut bytes = vec![0; record::len(slots.len(), payload.len())];
+            bytes[record::payload_offset(slots.len())..][..payload.len()].copy_from_slice(payload);
+            let (bytes, mut page) = (
+                record::frame(&mut bytes, &slots, CodecId::Zstd, payload.len()),
+                [0; PAGE_SIZE],
+            );
+            decoder
+                .page(bytes, packing, &store.dictionaries, slot, &mut page)
+                .ok()
+                .map(|()| page)
+        };
+        let (dictionary, mut press) = (
+            store.dictionaries.get_if_any(packing).expect("it is there"),
+            Press::default(),
+        );
+        let payload = press
+            .pack_group(Effort::PACKED, &mut pages, dictionary.as_ref())
+            .expect("memory");
+        if payload.len() > usize::from(u16::MAX) {
+            return;
+        }
+        for (&slot, change) in slots
+            .iter()
+            .cycle()
+            .zip(input.as_chunks::<3>().0.iter().take(8))
+        {
+            let mut damaged = payload.to_vec();
+            damaged[usize::from(u16::from_le_bytes([change[0], change[1]])) % payload.len()] ^=
+                change[2];
+            assert!(decode(payload, slot) == Some(pages[slot.0 as usize]));
+            decode(&damaged, slot);
+        }
+        decode(&input[..input.len().min(PAGE_SIZE)], slots[0]);
+        assert!(
+            slots
+                .iter()
+                .map(|&slot| decode(payload, slot))
+                .eq(pages.iter().copied().map(Some))
+        );
+        assert!(decode(payload, Slot(SLOTS)).is_none());
+    });
 }

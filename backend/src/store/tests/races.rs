@@ -8,16 +8,20 @@ use std::sync::atomic::Ordering::SeqCst;
 use shuttle::scheduler::{PctScheduler, RandomScheduler, Scheduler};
 use shuttle::thread;
 
-use super::properties::{clean_zones, pack_zones};
+use super::properties::{clean_zones, deepen_zones, pack_zones};
 use super::sandpit::Sandpit;
 use crate::codec::Page;
 use crate::codec::test_pages::noisy_page;
+use crate::store::access::scratch::FetchMemory;
 use crate::store::spill::mover::Order;
 use crate::store::{Error, Patch, Scratch, Slot, Store, Tier};
 use crate::sys::interleave;
 
-const SCHEDULES: usize = 400;
-const SLOTS: u32 = 3;
+const SCHEDULES: usize = 800;
+/// Enough for a deep record.
+const SLOTS: u32 = 7;
+/// The rest are left for the movers alone.
+const WRITTEN: u32 = 2;
 
 /// What the writer makes of each slot in turn: written, overwritten, patched, freed
 /// and written again. Records are the same size, so places get reused exactly, and
@@ -47,7 +51,12 @@ fn write_step(store: &Store, slot: u32, step: usize, scratch: &mut Scratch) {
             };
             match store.patch(Slot(slot), &patch, scratch) {
                 Err(Error::Spilled) => {
-                    base = Some(store.fetches.fetch(Slot(slot), scratch).unwrap())
+                    base = Some(
+                        store
+                            .fetches
+                            .fetch(Slot(slot), &mut FetchMemory::default())
+                            .unwrap(),
+                    )
                 }
                 outcome => break assert!(outcome.is_ok(), "{outcome:?}"),
             }
@@ -61,10 +70,15 @@ fn write_step(store: &Store, slot: u32, step: usize, scratch: &mut Scratch) {
     }
 }
 
-fn race() {
+fn race(starts_deep: bool) {
     let sandpit = Sandpit::new(SLOTS);
     let store = Arc::new(Store::open(&sandpit.options).unwrap());
     (0..SLOTS).for_each(|slot| write_step(&store, slot, 0, &mut Scratch::default()));
+    if starts_deep {
+        pack_zones(&store);
+        deepen_zones(&store);
+        assert!(store.index.table().read(Slot(0)).entry.is_deep_in_pool());
+    }
     // The last step that each slot has completed. The next may have taken effect too.
     let done = Arc::new([const { AtomicUsize::new(0) }; SLOTS as usize]);
     let spawn = |work: fn(&Store, &[AtomicUsize])| {
@@ -73,35 +87,42 @@ fn race() {
     };
     let threads = [
         spawn(|store, done| {
-            // The last slot is left for the movers alone.
-            for (step, slot) in (1..5).flat_map(|step| (0..SLOTS - 1).map(move |slot| (step, slot)))
-            {
+            for (step, slot) in (1..5).flat_map(|step| (0..WRITTEN).map(move |slot| (step, slot))) {
                 write_step(store, slot, step, &mut Scratch::default());
                 done[slot as usize].store(step, SeqCst);
             }
         }),
         spawn(|store, done| {
-            for slot in (0..SLOTS).cycle().take(15) {
+            for slot in (0..=WRITTEN).cycle().take(15) {
                 let oldest = done[slot as usize].load(SeqCst);
                 let fetched = store
                     .fetches
-                    .fetch(Slot(slot), &mut Scratch::default())
+                    .fetch(Slot(slot), &mut FetchMemory::default())
                     .unwrap();
+                let mut read = fetched.page;
+                let outcome = store.read(Slot(slot), &mut read, &mut Scratch::default());
+                assert!(matches!(outcome, Ok(_) | Err(Error::Spilled)));
                 if slot % 2 == 0 {
                     store
                         .writes
                         .promote(Slot(slot), &fetched, &mut Scratch::default());
                 }
-                let page = fetched.page;
                 let newest = done[slot as usize].load(SeqCst) + 1;
-                assert!(
-                    (oldest..=newest).any(|step| page == version(slot, step)),
-                    "slot {slot} went wrong"
-                );
+                for page in [fetched.page, read] {
+                    assert!(
+                        (oldest..=newest).any(|step| page == version(slot, step)),
+                        "slot {slot} went wrong"
+                    );
+                }
             }
         }),
         spawn(|store, _| (0..3).for_each(|_| clean_zones(store))),
-        spawn(|store, _| (0..3).for_each(|_| pack_zones(store))),
+        spawn(|store, _| {
+            for _ in 0..3 {
+                pack_zones(store);
+                deepen_zones(store);
+            }
+        }),
         spawn(|store, _| {
             let mut mover = store.spill_mover().unwrap();
             for round in 0..3 {
@@ -124,7 +145,7 @@ fn race() {
     for slot in 0..SLOTS {
         let page = store
             .fetches
-            .fetch(Slot(slot), &mut Scratch::default())
+            .fetch(Slot(slot), &mut FetchMemory::default())
             .unwrap()
             .page;
         assert!(
@@ -151,7 +172,9 @@ fn race() {
 fn explore(scheduler: impl Scheduler + 'static) {
     let mut config = shuttle::Config::new();
     config.stack_size = 512 << 10;
-    shuttle::Runner::new(scheduler, config).run(|| interleave::enabled(race));
+    let runs = AtomicUsize::new(0);
+    shuttle::Runner::new(scheduler, config)
+        .run(move || interleave::enabled(|| race(runs.fetch_add(1, SeqCst) % 2 == 1)));
 }
 
 #[test]

@@ -85,7 +85,7 @@ impl Cleaner {
         for zone in pool.allocator.take_emptied() {
             // An open zone that has just begun is about to be used again.
             drop(pool.claim(zone, |zone| {
-                zone.live == 0 && Urgency::Busy.is_worth_cleaning(zone.dead)
+                zone.live == 0 && Urgency::Busy.is_worth_cleaning(zone)
             }));
         }
         // A spiller in trouble tries again by itself, and for each write that waits.
@@ -174,14 +174,12 @@ impl Cleaner {
         };
         for rescan in [false, true] {
             if rescan {
-                let worthwhile = pool
-                    .views()
-                    .filter(|zone| urgency.is_worth_cleaning(zone.dead));
+                let worthwhile = pool.views().filter(|zone| urgency.is_worth_cleaning(zone));
                 let victims = shortlist(worthwhile, |zone| std::cmp::Reverse(zone.dead));
                 self.victims = victims.iter().rev().map(|zone| zone.id).collect();
             }
             while let Some(zone) = self.victims.pop() {
-                if let Some(claim) = pool.claim(zone, |zone| urgency.is_worth_cleaning(zone.dead)) {
+                if let Some(claim) = pool.claim(zone, |zone| urgency.is_worth_cleaning(zone)) {
                     return self.evacuate(claim, who).is_ok();
                 }
             }

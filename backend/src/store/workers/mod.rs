@@ -2,6 +2,7 @@
 //! works a step at a time.
 
 pub mod cleaner;
+mod deep_queue;
 pub mod packer;
 pub mod signals;
 pub mod spiller;

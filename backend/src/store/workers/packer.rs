@@ -1,4 +1,5 @@
 //! The worker that recompresses pages once they are old, or the pool is nearly full.
+//! When no fresh page is due, it packs cold ones deeply.
 //!
 //! It claims a zone, has another thread compress the records at low priority, and
 //! publishes the results itself. So no lock that a fault needs is ever held by a
@@ -7,13 +8,15 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::deep_queue::DeepQueue;
 use super::signals::Signals;
 use super::worker::{Next, Worker};
+use crate::store::pack::deepener::Deepener;
 use crate::store::pack::recompressor::Recompressor;
 use crate::store::pack::trainer::Trainer;
 use crate::store::pool::live_records::LiveRecord;
 use crate::store::pool::waiters::Waiters;
-use crate::store::pool::zone_state::ZoneView;
+use crate::store::pool::zone_state::{Stream, ZoneView};
 use crate::store::pool::zones::{Claim, NoRoom, Pool};
 use crate::store::table::index::Index;
 use crate::store::tuning::Tuning;
@@ -25,12 +28,20 @@ use crate::sys::sync::Bell;
 const TICK: Duration = Duration::from_secs(1);
 /// Near the cap, the CPU allowance is this many times as large, up to a whole core.
 const HURRY: f64 = 4.0;
+/// A guest that opens more zones while one is packed deeply has begun a burst.
+const BURST_ZONES: u64 = 2;
 
 /// One try at packing, which a rest follows to keep within the CPU allowance.
 struct Turn {
     worked: bool,
     took: Duration,
     ended: Instant,
+}
+
+pub struct Stages {
+    pub trainer: Trainer,
+    pub recompressor: Recompressor,
+    pub deepener: Deepener,
 }
 
 pub struct Packer {
@@ -41,6 +52,8 @@ pub struct Packer {
     tuning: Arc<Tuning>,
     pub trainer: Trainer,
     recompressor: Recompressor,
+    deepener: Deepener,
+    deep_queue: DeepQueue,
     /// Zones to pack, the oldest last.
     queue: Vec<ZoneView>,
     /// The store's count of wipes, as of the current dictionary.
@@ -59,8 +72,7 @@ impl Packer {
         waiters: Arc<Waiters>,
         signals: Arc<Signals>,
         tuning: Arc<Tuning>,
-        trainer: Trainer,
-        recompressor: Recompressor,
+        stages: Stages,
     ) -> Self {
         Self {
             wipes: signals.wipes.get(),
@@ -69,8 +81,10 @@ impl Packer {
             waiters,
             signals,
             tuning,
-            trainer,
-            recompressor,
+            trainer: stages.trainer,
+            recompressor: stages.recompressor,
+            deepener: stages.deepener,
+            deep_queue: DeepQueue::default(),
             queue: Vec::new(),
             resting: None,
             worked_at: Instant::now(),
@@ -80,13 +94,23 @@ impl Packer {
 
     fn take_turn(&mut self) -> Turn {
         let began = Instant::now();
-        let worked = Arc::clone(&self.waiters).track_packing(|| self.pack_next());
+        if let Some(after) = self.tuning.deep_after() {
+            self.deep_queue.age_reads(&self.index, after);
+        }
+        let mut deep_cpu = None;
+        let worked = Arc::clone(&self.waiters).track_packing(|| {
+            self.pack_next() || {
+                deep_cpu = self.deepen_next();
+                deep_cpu.is_some()
+            }
+        });
         if self.waiters.waiting().is_some() {
             self.signals.cleaner.ring();
         }
         Turn {
             worked,
-            took: began.elapsed(),
+            // Time spent waiting for a core is not work, and only deep packing works longer.
+            took: began.elapsed().min(TICK).max(deep_cpu.unwrap_or_default()),
             ended: Instant::now(),
         }
     }
@@ -95,8 +119,7 @@ impl Packer {
     fn rest_left(&self, turn: &Turn) -> Option<Duration> {
         let hurry = if self.pool.is_near_cap() { HURRY } else { 1.0 };
         let share = self.tuning.recompression().cpu * hurry;
-        // Time spent waiting for a core is not work, and is never this long.
-        let due = turn.took.min(TICK).mul_f64((1.0 / share - 1.0).max(0.0));
+        let due = turn.took.mul_f64((1.0 / share - 1.0).max(0.0));
         due.checked_sub(turn.ended.elapsed())
             .filter(|left| !left.is_zero())
     }
@@ -107,6 +130,7 @@ impl Packer {
         self.trainer.remove_unused();
         if self.worked_at.elapsed() >= TICK && std::mem::take(&mut self.holds_memory) {
             self.recompressor.release_memory();
+            self.deepener.release_memory();
             heap::return_freed_memory();
         }
     }
@@ -150,6 +174,7 @@ impl Packer {
             return false;
         }
         self.holds_memory = true;
+        self.deepener.release_memory();
         // Training takes megabytes, and so do the threads of a guest that waits for the disk.
         if !self.tuning.refills() && self.trainer.wants_review(waiting) {
             self.recompressor.release_memory();
@@ -176,6 +201,72 @@ impl Packer {
         };
         self.trainer.note_packed(records.len() as u64);
         self.recompressor.publish(claim, &packed, packing)
+    }
+
+    /// Packs one zone deeply, and returns the CPU time that took. `None` if it did none.
+    fn deepen_next(&mut self) -> Option<Duration> {
+        let after = self
+            .tuning
+            .recompression()
+            .after
+            .and(self.tuning.deep_after())?;
+        let pool = Arc::clone(&self.pool);
+        // A slow fault is better than a refused write.
+        let spares_hot = !self.waiters.is_up_to_packing();
+        let claim = self
+            .deep_queue
+            .claim(&pool, &self.index, after, spares_hot)?;
+        let priority = if pool.is_near_cap() {
+            Priority::Batch
+        } else {
+            Priority::Idle
+        };
+        self.deepen_zone(claim, spares_hot, priority).ok()
+    }
+
+    pub fn deepen_zone(
+        &mut self,
+        mut claim: Claim<'_>,
+        spares_hot: bool,
+        priority: Priority,
+    ) -> Result<Duration, NoRoom> {
+        let mut sorted = self.deepener.sort(&mut claim, spares_hot);
+        if sorted.is_mostly_hot() {
+            self.deep_queue.pass_over(&claim.view);
+            return Ok(Duration::ZERO);
+        }
+        self.holds_memory = true;
+        self.recompressor.release_memory();
+        self.forget_if_wiped();
+        let packing = sorted.dictionary().unwrap_or(self.trainer.current);
+        let (room, opened) = (
+            self.pool.room_in(Stream::Deep),
+            self.pool.opened_by_guest.get(),
+        );
+        // In a burst, packing fresh pages makes room twenty times as fast.
+        let give_up = || {
+            let is_burst = self.pool.opened_by_guest.get() > opened + BURST_ZONES;
+            self.signals.is_closing()
+                || (self.pool.is_near_cap() && (priority == Priority::Idle || is_burst))
+        };
+        let (made, cpu) = sched::run(priority, || {
+            let made = self
+                .deepener
+                .compress(&claim, &mut sorted, packing, room, give_up);
+            (made, sched::thread_cpu_time())
+        })
+        .ok_or(NoRoom)?;
+        match made {
+            Some(made) => self
+                .deepener
+                .publish(claim, &sorted, &made, packing)
+                .map(|()| cpu),
+            None if give_up() => Ok(cpu),
+            None => {
+                self.deep_queue.pass_over(&claim.view);
+                Ok(cpu)
+            }
+        }
     }
 }
 

@@ -1,0 +1,86 @@
+//! Which zone is next to be packed deeply.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use crate::store::pool::shortlist::shortlist;
+use crate::store::pool::zone_state::{Stream, ZoneView};
+use crate::store::pool::zones::{Claim, Pool};
+use crate::store::table::index::Index;
+use crate::store::units::{Birth, ZONE_SIZE, ZoneId};
+
+/// A read is remembered for at least this long, however short the age.
+const MIN_PERIOD: Duration = Duration::from_secs(1);
+/// A deep zone is packed again with this much dead space. It is over the longest record,
+/// so that the unused end of a zone never counts.
+const MAX_DEAD: u32 = ZONE_SIZE as u32 / 8;
+/// An open zone with less is left to fill.
+const MIN_OPEN_BYTES: u32 = 16 << 10;
+
+pub struct DeepQueue {
+    /// The oldest last.
+    zones: Vec<ZoneView>,
+    /// Zones that were too hot, or failed. They get another try in the next period.
+    passed_over: BTreeSet<(ZoneId, Birth)>,
+    /// What was read before this is not known.
+    started: Instant,
+    period_began: Instant,
+}
+
+impl Default for DeepQueue {
+    fn default() -> Self {
+        Self {
+            zones: Vec::new(),
+            passed_over: BTreeSet::new(),
+            started: Instant::now(),
+            period_began: Instant::now(),
+        }
+    }
+}
+
+impl DeepQueue {
+    /// Forgets the reads that are older than `after`, as far as it can tell them.
+    pub fn age_reads(&mut self, index: &Index, after: Duration) {
+        if self.period_began.elapsed() >= after.max(MIN_PERIOD) {
+            index.recent_reads.start_period(index.table());
+            self.period_began = Instant::now();
+            self.passed_over.clear();
+        }
+    }
+
+    pub fn pass_over(&mut self, zone: &ZoneView) {
+        self.passed_over.insert((zone.id, zone.birth));
+    }
+
+    /// Claims the oldest zone that is due. Unless it `spares_hot`, none is passed over.
+    pub fn claim<'a>(
+        &mut self,
+        pool: &'a Pool,
+        index: &Index,
+        after: Duration,
+        spares_hot: bool,
+    ) -> Option<Claim<'a>> {
+        let (now, known_for) = (Birth::now(), self.started.elapsed());
+        let (is_near_cap, is_unread) = (pool.is_near_cap(), index.recent_reads.is_empty());
+        let is_due = |zone: &ZoneView| {
+            let is_old = zone.birth.age(now).min(known_for) >= after;
+            let is_due = match zone.stream {
+                Stream::Deep => !zone.open && zone.dead > MAX_DEAD,
+                // Hot pages would only move on to the next open zone.
+                Stream::Packed if zone.open => is_old && is_unread && zone.live >= MIN_OPEN_BYTES,
+                // This comes before spilling, whatever the pages' age.
+                Stream::Packed => is_old || is_near_cap,
+                _ => false,
+            };
+            is_due && !(spares_hot && self.passed_over.contains(&(zone.id, zone.birth)))
+        };
+        let claim_next = |zones: &mut Vec<ZoneView>| {
+            std::iter::from_fn(|| zones.pop()).find_map(|zone| pool.claim(zone.id, is_due))
+        };
+        claim_next(&mut self.zones).or_else(|| {
+            self.zones = shortlist(pool.views().filter(is_due), |zone| zone.birth);
+            self.zones.reverse();
+            claim_next(&mut self.zones)
+        })
+    }
+}
