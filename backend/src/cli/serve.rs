@@ -4,12 +4,14 @@ use std::io::Write;
 use std::net::TcpListener;
 use std::sync::Arc;
 
+use serde::Serialize;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::args::ServeArgs;
 use super::output::notify::Notifier;
 use super::setup::reloader::Reloader;
 use super::setup::{Setup, folders, paths};
+use crate::control::report::ExtraDescription;
 use crate::control::status::Description;
 use crate::control::{Failure, Governor, Host, HostMemory, Settings, VmSettings, socket};
 use crate::device::Socket;
@@ -41,7 +43,7 @@ pub fn run(args: ServeArgs) -> Result<(), Failure> {
     let default_control = setup.default_control(&args);
     let config = args.config.as_ref().map(|path| path.display().to_string());
     let host = Arc::new(Host::new(setup.settings.host, config));
-    let prepared = host.prepare(setup.settings)?;
+    let prepared = host.prepare(setup.settings)?.with(setup.extras);
     let control = match &setup.daemon.control {
         Some(path) => Some(Socket::bind(&std::path::absolute(path)?, None)?),
         // A socket's path may be too long to add to, which is no reason not to serve.
@@ -125,11 +127,23 @@ pub fn run(args: ServeArgs) -> Result<(), Failure> {
     Ok(())
 }
 
+#[derive(Serialize)]
+struct Described {
+    #[serde(flatten)]
+    description: Description,
+    #[serde(flatten)]
+    extra: Option<ExtraDescription>,
+}
+
 fn dry_run(setup: &Setup) -> Result<(), Failure> {
     let Settings { host, vms } = &setup.settings;
     vms.iter().try_for_each(VmSettings::check)?;
     host.check(vms)?;
-    let vms: Vec<_> = vms.iter().map(Description::from).collect();
+    let describe = |vm: &VmSettings| Described {
+        description: vm.into(),
+        extra: setup.extras.get(vm.name()).map(|&extra| extra.into()),
+    };
+    let vms: Vec<_> = vms.iter().map(describe).collect();
     let budget = host.budget.map(|budget| budget.0);
     let json =
         serde_json::json!({ "budget_bytes": budget, "metrics": setup.daemon.metrics, "vms": vms });

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::failure::Failure;
 use super::qemu::Endpoint;
-use super::settings::{Settings, VmSettings};
+use super::settings::{Extras, Settings, VmSettings};
 use super::vm::{self, Bound, Opened, Vm};
 use crate::sizing::{HostLimits, Policy};
 use crate::sys::sync::Mutex;
@@ -37,8 +37,15 @@ pub struct Host {
 /// A change for which all that can be refused has been done. Dropping it changes nothing.
 pub struct Prepared {
     limits: HostLimits,
+    extras: Extras,
     added: Vec<Opened>,
     kept: Vec<(Arc<Vm>, VmSettings, Option<Endpoint>)>,
+}
+
+impl Prepared {
+    pub(crate) fn with(self, extras: Extras) -> Self {
+        Self { extras, ..self }
+    }
 }
 
 impl Host {
@@ -71,8 +78,16 @@ impl Host {
 
     /// Takes on the settings that `read` gives, or changes nothing. It may wait for a disk.
     pub fn change(&self, read: impl FnOnce() -> Result<Settings, Failure>) -> Result<(), Failure> {
+        self.change_with_extras(|| Ok((read()?, Extras::new())))
+    }
+
+    pub(crate) fn change_with_extras(
+        &self,
+        read: impl FnOnce() -> Result<(Settings, Extras), Failure>,
+    ) -> Result<(), Failure> {
         let _one_at_a_time = self.changing.lock();
-        let added = self.commit(self.prepare(read()?)?)?;
+        let (settings, extras) = read()?;
+        let added = self.commit(self.prepare(settings)?.with(extras))?;
         added.iter().for_each(|vm| vm.announce());
         Ok(())
     }
@@ -135,6 +150,7 @@ impl Host {
         }
         Ok(Prepared {
             limits: settings.host,
+            extras: Extras::new(),
             added,
             kept,
         })
@@ -146,11 +162,11 @@ impl Host {
         let added = change
             .added
             .into_iter()
-            .map(|vm| vm.start(&self.policy).map(Arc::new));
+            .map(|vm| vm.start(&self.policy, &change.extras).map(Arc::new));
         let added = added.collect::<Result<Vec<_>, _>>()?;
         let mut vms = added.clone();
         for (vm, settings, endpoint) in change.kept {
-            vm.retune(settings, endpoint);
+            vm.retune(settings, &change.extras, endpoint);
             vms.push(vm);
         }
         vms.sort_by(|a, b| a.name().cmp(b.name()));

@@ -1,6 +1,8 @@
 //! What the operator has asked for, checked.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use crate::device;
 use crate::sizing::{HostLimits, VmLimits};
@@ -20,6 +22,15 @@ pub struct VmSettings {
     pub monitor: Option<Monitor>,
     pub limits: VmLimits,
 }
+
+/// A VM's settings that came after [`VmSettings`] was released, which cannot gain fields.
+#[derive(Clone, Copy, Debug)]
+pub struct ExtraSettings {
+    pub deep_after: Option<Duration>,
+}
+
+/// By the VM's name. One that is not here keeps what it has.
+pub type Extras = BTreeMap<String, ExtraSettings>;
 
 /// A QMP socket.
 #[derive(Clone, Debug, PartialEq)]

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use nix::sys::socket::getsockopt;
 use nix::sys::socket::sockopt::PeerCredentials;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
@@ -15,6 +16,7 @@ use tokio::time::timeout;
 
 use super::failure::Failure;
 use super::host::Host;
+use super::report::Report;
 use super::settings::Settings;
 use super::status::Status;
 use crate::store::ByteCount;
@@ -81,7 +83,7 @@ async fn answer(mut stream: UnixStream, host: Arc<Host>, reload: Reload) -> io::
         BufReader::new((&mut stream).take(MAX_REQUEST)).read_until(b'\n', &mut line),
     )
     .await??;
-    let carry_out = move || -> Result<Status, Failure> {
+    let carry_out = move || -> Result<Report, Failure> {
         match serde_json::from_slice(&line)
             .map_err(|error| format!("the request is not understood: {error}"))?
         {
@@ -97,7 +99,7 @@ async fn answer(mut stream: UnixStream, host: Arc<Host>, reload: Reload) -> io::
                 );
             }
         }
-        Ok(Status::from(&*host))
+        Ok(Report::from(&*host))
     };
     let outcome = tokio::task::spawn_blocking(carry_out).await?;
     let mut reply = serde_json::to_vec(&outcome.map_err(|error| error.to_string()))?;
@@ -139,6 +141,15 @@ pub fn ask(
     request: &Request,
     is_trusted: impl Fn(u32) -> bool,
 ) -> io::Result<Result<Status, String>> {
+    ask_for(socket, request, is_trusted)
+}
+
+/// The same, as a [`Status`] or a [`Report`].
+pub(crate) fn ask_for<T: DeserializeOwned>(
+    socket: &Path,
+    request: &Request,
+    is_trusted: impl Fn(u32) -> bool,
+) -> io::Result<Result<T, String>> {
     let mut stream = std::os::unix::net::UnixStream::connect(socket)?;
     if !is_trusted(getsockopt(&stream, PeerCredentials)?.uid()) {
         return Err(io::Error::other(

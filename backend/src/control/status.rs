@@ -9,7 +9,7 @@ use super::host::Host;
 use super::settings::{Monitor, VmSettings};
 use super::vm::Vm;
 use crate::device::Traffic;
-use crate::store::{ByteCount, Options, Tier};
+use crate::store::{ByteCount, Options, Stats, Tier};
 
 /// Here and below, a field that an older daemon lacks reads as its default.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
@@ -124,21 +124,36 @@ impl From<&VmSettings> for Description {
 impl From<&Host> for Status {
     fn from(host: &Host) -> Self {
         Self {
+            vms: host.vms().iter().map(|vm| VmStatus::from(&**vm)).collect(),
+            ..Self::without_vms(host)
+        }
+    }
+}
+
+impl Status {
+    pub(super) fn without_vms(host: &Host) -> Self {
+        Self {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             pid: std::process::id(),
             config: host.config.clone(),
             budget_bytes: host.limits().budget.map(|budget| budget.0),
             host_spare_bytes: host.standing().spare_bytes as i64,
             config_stale: host.is_stale.load(Relaxed),
-            vms: host.vms().iter().map(|vm| VmStatus::from(&**vm)).collect(),
+            vms: Vec::new(),
         }
     }
 }
 
 impl From<&Vm> for VmStatus {
     fn from(vm: &Vm) -> Self {
+        Self::new(vm, vm.device.store.stats())
+    }
+}
+
+impl VmStatus {
+    pub(super) fn new(vm: &Vm, stats: Stats) -> Self {
         let (store, traffic) = (&vm.device.store, &vm.device.traffic);
-        let (stats, decision, rates) = (store.stats(), vm.decision(), vm.outlook().rates);
+        let (decision, rates) = (vm.decision(), vm.outlook().rates);
         let (usage, stored) = (stats.usage, ByteCount::of_pages(stats.usage.stored_pages()));
         let faults = |tiers: &[Tier], per_second: f64| {
             let times = Traffic::fault_times(traffic, tiers);

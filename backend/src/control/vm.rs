@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::decision::Decision;
 use super::failure::Failure;
 use super::qemu::{Balloon, Endpoint};
-use super::settings::VmSettings;
+use super::settings::{ExtraSettings, Extras, VmSettings};
 use crate::device::{Device, Server, Socket};
 use crate::sizing::{HostLimits, Outlook, Policy, VmId};
 use crate::store::Store;
@@ -47,6 +47,12 @@ pub struct Vm {
 pub fn endpoint(settings: &VmSettings) -> Result<Option<Endpoint>, Failure> {
     let bind = |monitor| Endpoint::bind(monitor, settings.socket_group);
     settings.monitor.as_ref().map(bind).transpose()
+}
+
+fn apply(extras: &Extras, store: &Store) {
+    if let Some(extra) = extras.get(store.name()) {
+        store.set_deep_after(extra.deep_after);
+    }
 }
 
 impl Bound {
@@ -96,12 +102,13 @@ impl Bound {
 }
 
 impl Opened {
-    pub fn start(self, policy: &Arc<Mutex<Policy>>) -> Result<Vm, Failure> {
+    pub fn start(self, policy: &Arc<Mutex<Policy>>, extras: &Extras) -> Result<Vm, Failure> {
         let Self {
             bound,
             mut store,
             disk_read,
         } = self;
+        apply(extras, &store);
         store.start()?;
         let device = Arc::new(Device::new(store, bound.settings.device));
         let server = Server::start(Arc::clone(&device), bound.socket)?;
@@ -153,7 +160,7 @@ impl Vm {
     }
 
     /// `endpoint` is for the new monitor, if that differs.
-    pub(super) fn retune(&self, new: VmSettings, endpoint: Option<Endpoint>) {
+    pub(super) fn retune(&self, new: VmSettings, extras: &Extras, endpoint: Option<Endpoint>) {
         let mut balloon = self.balloon.lock();
         let mut settings = self.settings.lock();
         if settings.monitor != new.monitor {
@@ -164,7 +171,14 @@ impl Vm {
             }
         }
         self.device.store.set_recompression(new.store.recompression);
+        apply(extras, &self.device.store);
         *settings = new;
+    }
+
+    pub(super) fn extra(&self) -> ExtraSettings {
+        ExtraSettings {
+            deep_after: self.device.store.deep_after(),
+        }
     }
 
     /// Finishes the requests under way and hangs up. The pages and the balloon stay.

@@ -7,7 +7,7 @@ use pagepress_protocol::MAX_QUEUES;
 use super::samples::Samples;
 use crate::control::Host;
 use crate::device::{Pressure, Refusal, Traffic};
-use crate::store::{Store, Tier};
+use crate::store::{Level, Store, Tier};
 
 pub fn render(host: &Host) -> prometheus::Result<String> {
     let mut samples = Samples::default();
@@ -107,6 +107,22 @@ fn contents(samples: &mut Samples, store: &Store) {
             usage.bytes(tier) as f64,
         );
     }
+    for &level in Level::ALL {
+        let label = Some(("level", level.name()));
+        samples.gauge(
+            ("level_pages", "Pages in the pool at each level."),
+            label,
+            usage.pages_at(level) as f64,
+        );
+        samples.gauge(
+            (
+                "level_bytes",
+                "Bytes of live records in the pool at each level.",
+            ),
+            label,
+            usage.bytes_at(level) as f64,
+        );
+    }
     samples.gauge(
         (
             "compression_ratio",
@@ -140,6 +156,20 @@ fn background(samples: &mut Samples, store: &Store) {
                 "Pages that the packer has been through.",
             ),
             &activity.packed_pages,
+        ),
+        (
+            (
+                "deep_packed_pages_total",
+                "Pages that the packer has been through at the deep level.",
+            ),
+            &store.deep_activity().packed_pages,
+        ),
+        (
+            (
+                "raised_pages_total",
+                "Deep pages made fresh again because they were read.",
+            ),
+            &store.deep_activity().raised_pages,
         ),
         (
             (

@@ -134,6 +134,10 @@ pub struct VmArgs {
     #[arg(long, value_name = "TIME", default_value = "60s", value_parser = values::age)]
     pub recompress_after: values::Age,
 
+    /// How long a packed page goes unread before it is packed deeply: 0s for at once, or never
+    #[arg(long, value_name = "TIME", default_value = "5m", value_parser = values::age)]
+    pub deep_after: values::Age,
+
     /// The share of one core that packing may take; four times this near the pool's cap
     #[arg(long, value_name = "PERCENT", default_value = "25%", value_parser = values::share)]
     pub recompress_cpu: f64,

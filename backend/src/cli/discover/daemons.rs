@@ -7,16 +7,17 @@ use std::path::{Path, PathBuf};
 use crate::cli::args::ControlArgs;
 use crate::cli::output::format::plain;
 use crate::control::Failure;
+use crate::control::report::Report;
 use crate::control::socket::{self, Request, SUFFIX};
-use crate::control::status::Status;
 
 pub struct Daemon {
     pub control: PathBuf,
-    pub status: Status,
+    pub status: Report,
 }
 
-pub fn ask(control: &Path, request: &Request) -> Result<Status, Failure> {
-    Ok(socket::ask(control, request, |_| true).map_err(|error| unreachable(control, &error))??)
+pub fn ask(control: &Path, request: &Request) -> Result<Report, Failure> {
+    Ok(socket::ask_for(control, request, |_| true)
+        .map_err(|error| unreachable(control, &error))??)
 }
 
 fn unreachable(control: &Path, error: &std::io::Error) -> String {
@@ -52,7 +53,7 @@ pub fn find(args: &ControlArgs) -> Result<Vec<Daemon>, Failure> {
     let (mut found, mut failures) = (Vec::new(), Vec::new());
     for control in listed(&String::from_utf8_lossy(&table)) {
         // Any user can listen under such a name, and have `attach` send a guest's RAM there.
-        match socket::ask(&control, &Request::Status, |user| {
+        match socket::ask_for(&control, &Request::Status, |user| {
             trusted.contains(&Some(user))
         }) {
             Ok(Ok(status)) => found.push(Daemon { control, status }),

@@ -34,7 +34,8 @@ impl Selection {
                 .collect();
             all.pools_bytes += max_pools_bytes(&vms, daemon.status.budget_bytes);
             all.vms.extend(vms);
-            all.served.extend(daemon.status.vms);
+            all.served
+                .extend(daemon.status.vms.into_iter().map(|vm| vm.status));
         }
         Ok(all)
     }

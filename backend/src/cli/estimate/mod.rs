@@ -40,11 +40,11 @@ pub fn run(args: &EstimateArgs) -> Result<(), Failure> {
     let methods = codecs
         .chain([Cascade::WK64_THEN_LZ4])
         .map(Method::Fast)
-        .chain([Method::Packed]);
+        .chain([Method::Packed, Method::Deep]);
     let rows: Vec<Row> = methods
         .map(|method| {
             let name = method.to_string();
-            let cost = method.measure(&pages, |done| progress(&name, done, pages.len()));
+            let cost = method.measure(&pages, &|done| progress(&name, done, pages.len()));
             // A same-filled page costs its table entry.
             Row {
                 name,
@@ -94,7 +94,7 @@ pub fn run(args: &EstimateArgs) -> Result<(), Failure> {
     }
     Ok(writeln!(
         out,
-        "\nBy default pages come in with {}, and are packed once they are old.",
+        "\nBy default pages come in with {}, are packed once they are old, and deeply once they are cold.",
         Cascade::default()
     )?)
 }

@@ -10,7 +10,8 @@ use std::path::PathBuf;
 use self::config::Folders;
 use super::args::{DaemonArgs, ServeArgs, VmArgs};
 use crate::control::{
-    Failure, HostLimits, Monitor, Reserve, Settings, VmLimits, VmSettings, socket,
+    ExtraSettings, Extras, Failure, HostLimits, Monitor, Reserve, Settings, VmLimits, VmSettings,
+    socket,
 };
 use crate::device;
 use crate::store::{self, MAX_TIER_SIZE, Recompression, SpillOptions};
@@ -19,6 +20,7 @@ const DEFAULT_RESERVE: Reserve = Reserve::Share(0.05);
 
 pub struct Setup {
     pub settings: Settings,
+    pub extras: Extras,
     pub daemon: DaemonArgs,
     /// `None` without a config file.
     pub folders: Option<Folders>,
@@ -33,8 +35,8 @@ impl Setup {
         };
         let file = config::read(path)?;
         let vms = file.vms.iter().map(|(line, vm)| {
-            let checked =
-                vm_settings(vm, &file.folders, cores).and_then(|vm| Ok(vm.check().map(|()| vm)?));
+            let checked = vm_settings(vm, &file.folders, cores)
+                .and_then(|vm| Ok(vm.0.check().map(|()| vm)?));
             checked.map_err(|cause| format!("{}:{line}: {cause}", path.display()))
         });
         let vms = vms.collect::<Result<_, _>>()?;
@@ -50,14 +52,18 @@ impl Setup {
     fn new(
         daemon: DaemonArgs,
         budget: Option<store::ByteCount>,
-        vms: Vec<VmSettings>,
+        vms: Vec<(VmSettings, ExtraSettings)>,
         folders: Option<Folders>,
     ) -> Self {
         let reserve = daemon.host_reserve.unwrap_or(DEFAULT_RESERVE);
         Self {
+            extras: vms
+                .iter()
+                .map(|(vm, extra)| (vm.name().to_owned(), *extra))
+                .collect(),
             settings: Settings {
                 host: HostLimits { budget, reserve },
-                vms,
+                vms: vms.into_iter().map(|vm| vm.0).collect(),
             },
             daemon,
             folders,
@@ -90,7 +96,11 @@ impl Setup {
     }
 }
 
-fn vm_settings(args: &VmArgs, folders: &Folders, cores: usize) -> Result<VmSettings, Failure> {
+fn vm_settings(
+    args: &VmArgs,
+    folders: &Folders,
+    cores: usize,
+) -> Result<(VmSettings, ExtraSettings), Failure> {
     let within = |dir: &Option<PathBuf>, suffix: &str| {
         Some(
             dir.as_ref()?
@@ -118,7 +128,7 @@ fn vm_settings(args: &VmArgs, folders: &Folders, cores: usize) -> Result<VmSetti
             overwrite: args.spill_overwrite,
         })
     };
-    Ok(VmSettings {
+    let settings = VmSettings {
         store: store::Options {
             name: args.name.clone().unwrap_or_else(|| paths::vm_name(&socket)),
             state_dir: (args
@@ -154,5 +164,11 @@ fn vm_settings(args: &VmArgs, folders: &Folders, cores: usize) -> Result<VmSetti
         },
         socket_group: args.socket_group,
         socket,
-    })
+    };
+    Ok((
+        settings,
+        ExtraSettings {
+            deep_after: args.deep_after.0,
+        },
+    ))
 }

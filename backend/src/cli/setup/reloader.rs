@@ -7,7 +7,7 @@ use tokio::signal::unix::Signal;
 
 use super::{Setup, folders};
 use crate::cli::args::{DaemonArgs, ServeArgs};
-use crate::control::{Failure, Host, Settings};
+use crate::control::{Extras, Failure, Host, Settings};
 use crate::sys::sandbox::Needs;
 
 /// What a reload goes by.
@@ -35,7 +35,7 @@ impl Reloader {
             log::warn!("a reload is ignored, as there is no --config to read again");
             return Err("the daemon has no --config to read again".into());
         };
-        let outcome = self.host.change(|| self.read_again());
+        let outcome = self.host.change_with_extras(|| self.read_again());
         let outcome =
             outcome.map_err(|cause| format!("not reloaded, and nothing has changed: {cause}"));
         self.host.is_stale.store(outcome.is_err(), Relaxed);
@@ -46,7 +46,7 @@ impl Reloader {
         Ok(outcome?)
     }
 
-    fn read_again(&self) -> Result<Settings, Failure> {
+    fn read_again(&self) -> Result<(Settings, Extras), Failure> {
         let setup = Setup::read(&self.args, self.cores)?;
         let unchanged = DaemonArgs {
             host_reserve: setup.daemon.host_reserve,
@@ -65,6 +65,6 @@ impl Reloader {
             .into());
         }
         folders::create(&setup)?;
-        Ok(setup.settings)
+        Ok((setup.settings, setup.extras))
     }
 }

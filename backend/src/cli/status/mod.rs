@@ -11,7 +11,7 @@ use super::args::StatusArgs;
 use super::discover::daemons::{self, Daemon};
 use super::output::format::{plain, size};
 use crate::control::Failure;
-use crate::control::status::{Status, VmStatus};
+use crate::control::report::{Report, VmReport};
 
 /// More VMs than this get a row each.
 const MOST_IN_FULL: usize = 3;
@@ -42,7 +42,7 @@ pub fn run(args: &StatusArgs) -> Result<(), Failure> {
 }
 
 fn report(args: &StatusArgs) -> Result<String, Failure> {
-    let mut all: Vec<Status> = daemons::running(&args.control)?
+    let mut all: Vec<Report> = daemons::running(&args.control)?
         .into_iter()
         .map(|Daemon { status, .. }| status)
         .collect();
@@ -62,7 +62,7 @@ fn report(args: &StatusArgs) -> Result<String, Failure> {
     if args.json {
         return Ok(format!("{}\n", serde_json::json!({ "daemons": all })));
     }
-    let vms: Vec<&VmStatus> = all.iter().flat_map(|status| &status.vms).collect();
+    let vms: Vec<&VmReport> = all.iter().flat_map(|status| &status.vms).collect();
     let mut text = match vms.len() {
         0 => "No VM is being served.\n".to_owned(),
         1..=MOST_IN_FULL => vms

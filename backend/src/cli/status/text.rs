@@ -2,6 +2,7 @@
 
 use crate::cli::output::format::{plain, size, time};
 use crate::codec::PAGE_SIZE;
+use crate::control::report::{LevelReport, VmReport};
 use crate::control::status::{Faults, VmStatus};
 
 fn state(vm: &VmStatus) -> &'static str {
@@ -36,7 +37,24 @@ fn faults(faults: &Faults) -> String {
     }
 }
 
-pub fn in_full(vm: &VmStatus) -> String {
+fn levels(vm: &VmReport) -> String {
+    if vm.levels.is_empty() {
+        return "not known to this daemon".to_owned();
+    }
+    let level = |level: &LevelReport| {
+        let held = format!("{} {}", pages(level.pages), level.level);
+        match level.bytes {
+            0 => held,
+            bytes => format!(
+                "{held} at {:.2}",
+                (level.pages * PAGE_SIZE as u64) as f64 / bytes as f64
+            ),
+        }
+    };
+    vm.levels.iter().map(level).collect::<Vec<_>>().join(", ")
+}
+
+pub fn in_full(vm: &VmReport) -> String {
     let (setup, sizing) = (&vm.description, &vm.sizing);
     let packing = match setup.recompress_after_seconds {
         None => "off".to_owned(),
@@ -82,6 +100,17 @@ pub fn in_full(vm: &VmStatus) -> String {
                 pages(vm.fresh_pages)
             ),
         ),
+        (
+            "Deep packing",
+            match setup
+                .recompress_after_seconds
+                .and(vm.extra.deep_after_seconds)
+            {
+                None => "off".to_owned(),
+                Some(after) => format!("on, after {after} s unread"),
+            },
+        ),
+        ("Pool levels", levels(vm)),
         ("Spill", spill),
         ("RAM faults", faults(&vm.pool_faults)),
         ("Disk faults", faults(&vm.disk_faults)),
@@ -133,12 +162,12 @@ pub fn in_full(vm: &VmStatus) -> String {
     format!("{}: {}\n{rows}", plain(&setup.name), state(vm))
 }
 
-pub fn table(vms: &[&VmStatus]) -> String {
+pub fn table(vms: &[&VmReport]) -> String {
     let header = [
         "VM", "CAPACITY", "STORED", "RAM HELD", "SAVED", "RATIO", "SPILLED", "FAULTS/S", "DISK/S",
         "MEAN", "SIZING", "STATE",
     ];
-    let row = |vm: &&VmStatus| {
+    let row = |vm: &&VmReport| {
         [
             plain(&vm.description.name).into_owned(),
             size(vm.description.capacity_bytes),
