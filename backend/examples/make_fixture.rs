@@ -9,7 +9,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use fastrand::Rng;
-use pagepress::codec::{self, Codec, PAGE_SIZE, Page};
+use pagepress::codec::{self, Cascade, CodecId, PAGE_SIZE, Page};
 use pagepress::store::{
     ByteCount, MIN_TIER_SIZE, Options, Recompression, Scratch, Slot, SpillOptions, Store,
 };
@@ -28,7 +28,13 @@ fn page(slot: u32) -> Page {
         0 => page.fill(slot as u8 | 1),
         1 => codec::fill(&mut page, rng.u64(..)),
         2 if slot.is_multiple_of(5) => rng.fill(&mut page),
-        2..=4 => page
+        // An array of objects, which suits the delta filter.
+        4 => {
+            for (number, object) in (slot..).zip(page.as_chunks_mut::<24>().0) {
+                object[..4].copy_from_slice(&(1001 * number).to_le_bytes());
+            }
+        }
+        2 | 3 => page
             .as_chunks_mut()
             .0
             .fill_with(|| (0x7f12_3456_0000 + 64 * rng.u64(..4)).to_le_bytes()),
@@ -60,45 +66,48 @@ fn main() -> Result<(), Box<dyn Error>> {
     );
     let dir = tempfile::TempDir::with_prefix_in("pagepress-", "/dev/shm")?;
     let (state, spill) = (dir.path().join("state"), dir.path().join("spill"));
-    let open = |codec: Codec,
+    let open = |codec: CodecId,
                 pool_max: ByteCount,
                 after: Option<Duration>|
      -> Result<Store, Box<dyn Error>> {
         let mut store = Store::open(&Options {
             capacity: Some(ByteCount::of_pages(SLOTS.into())),
-            codec: codec.into(),
+            codec: Cascade::of(codec),
             recompression: Recompression { after, cpu: 1.0 },
             spill: Some(SpillOptions::at(spill.clone())),
             ..Options::new("fixture".to_owned(), state.clone(), pool_max)
         })?;
+        store.set_deep_after(None);
         store.start()?;
         Ok(store)
     };
     let mut pages = vec![[0; PAGE_SIZE]; SLOTS as usize];
-    let mut slots = (0..FILLER.start).step_by(7);
-    let mut keep = |store: &Store| {
-        for slot in slots.by_ref().take(8) {
+    let mut slots = (0..FILLER.start).step_by(3);
+    let mut keep = |store: &Store, count: usize| {
+        for slot in slots.by_ref().take(count) {
             pages[slot as usize] = page(slot);
             write(store, slot, &page(slot));
         }
     };
     // Records of every kind are made twice over, and the first lot is spilled.
     for to_spill in [true, false] {
-        // A dictionary is trained only if many pages wait.
-        let store = open(Codec::Lz4, ROOMY, None)?;
-        FILLER.for_each(|slot| write(&store, slot, &page(slot | 7)));
-        keep(&store);
-        drop(store);
-        let store = open(Codec::Lz4, ROOMY, Some(Duration::ZERO))?;
-        sleep(SETTLE);
-        store.free(FILLER);
-        sleep(SETTLE);
-        drop(store);
-        for codec in Codec::ALL {
-            keep(&open(codec, ROOMY, None)?);
+        for deep_after in [Some(Duration::ZERO), None] {
+            // A dictionary is trained only if many pages wait.
+            let store = open(CodecId::Lz4, ROOMY, None)?;
+            FILLER.for_each(|slot| write(&store, slot, &page(slot | 7)));
+            keep(&store, 24);
+            drop(store);
+            let store = open(CodecId::Lz4, ROOMY, Some(Duration::ZERO))?;
+            store.set_deep_after(deep_after);
+            sleep(3 * SETTLE);
+            store.free(FILLER);
+            sleep(SETTLE);
+        }
+        for &codec in CodecId::ALL {
+            keep(&open(codec, ROOMY, None)?, 8);
         }
         let store = open(
-            Codec::Lz4,
+            CodecId::Lz4,
             if to_spill { MIN_TIER_SIZE } else { ROOMY },
             None,
         )?;

@@ -2,10 +2,11 @@
 //! version adds its own, with `cargo run --example make_fixture`.
 
 use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use pagepress::codec::PAGE_SIZE;
-use pagepress::store::{OpenError, Store, Tier, check};
+use pagepress::store::{Level, OpenError, Store, Tier, check};
 
 use crate::support::{Place, User};
 use crate::test_pages::noisy_page;
@@ -39,7 +40,48 @@ fn unpack(version: &str) -> (Place, Vec<u8>) {
 
 #[test]
 fn a_version_1_store_opens_whole_and_goes_on() {
-    let (place, mut pages) = unpack("v1");
+    let (place, pages) = unpack("v1");
+    opens_whole_and_goes_on(&place, pages);
+}
+
+#[test]
+fn a_version_2_store_opens_whole_and_goes_on() {
+    let (place, pages) = unpack("v2");
+    let usage = Store::open(&place.options).unwrap().stats().usage;
+    assert!(Level::ALL.iter().all(|&level| usage.pages_at(level) > 0));
+    opens_whole_and_goes_on(&place, pages);
+}
+
+/// The four copies of the labels, in the order that an upgrade writes them, and where each
+/// has its version.
+fn labels(place: &Place) -> [(File, u64); 4] {
+    let spill = place.options.spill.clone().unwrap().path;
+    let header = place.options.state_dir.join("header");
+    [(&spill, 16), (&spill, 8208), (&header, 16), (&header, 8208)].map(|(path, at)| {
+        (
+            File::options().read(true).write(true).open(path).unwrap(),
+            at,
+        )
+    })
+}
+
+#[test]
+fn an_upgrade_that_was_killed_at_any_point_is_finished_by_the_next() {
+    for written in 0..4 {
+        let (place, pages) = unpack("v1");
+        for (file, at) in &labels(&place)[..written] {
+            file.write_all_at(&[2], *at).unwrap();
+        }
+        opens_whole_and_goes_on(&place, pages);
+        for (file, at) in labels(&place) {
+            let mut version = [0];
+            file.read_exact_at(&mut version, at).unwrap();
+            assert_eq!(version, [2], "an older daemon must refuse it now");
+        }
+    }
+}
+
+fn opens_whole_and_goes_on(place: &Place, mut pages: Vec<u8>) {
     let findings = check(
         &place.options.state_dir,
         Some(place.options.spill.clone().unwrap().path),
