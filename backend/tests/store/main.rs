@@ -1,6 +1,7 @@
 //! The store through its own interface, with its background threads running.
 
 mod allocation;
+mod deep;
 mod model;
 mod packing;
 mod releases;

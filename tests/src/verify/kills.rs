@@ -32,6 +32,8 @@ pub struct Tally {
     pub cleaned_zones: u64,
     pub cleaned_segments: u64,
     pub packed_pages: u64,
+    pub deep_pages: u64,
+    pub raised_pages: u64,
     pub spill_faults: u64,
 }
 
@@ -128,12 +130,13 @@ impl Guest {
             .with_context(|| format!("at slot {first_slot}"))
     }
 
-    fn work_until(&mut self, killed: &AtomicBool) -> Result<()> {
+    fn work_until(&mut self, killed: &AtomicBool, pause: Duration) -> Result<()> {
         while !killed.load(SeqCst) {
             if self.ring.has_used() {
                 self.complete_one()?;
             } else if self.pending.len() < DEPTH {
                 self.submit_random()?;
+                sleep(pause);
             } else {
                 thread::yield_now();
             }
@@ -168,6 +171,8 @@ pub fn run(kills: u32, seed: u64, flags: &[&str]) -> Result<Tally> {
                 "3M",
                 "--recompress-after",
                 "0s",
+                "--deep-after",
+                "0s",
             ],
             flags,
         ]
@@ -187,7 +192,12 @@ pub fn run(kills: u32, seed: u64, flags: &[&str]) -> Result<Tally> {
     };
     let mut tally = Tally::default();
     for kill in 1..=kills {
-        let delay = Duration::from_micros(guest.rng.u64(..60_000));
+        // Deep packing waits for a lull, and takes longer.
+        let (pause, longest) = match kill % 5 {
+            0 => (Duration::from_millis(3), 500_000),
+            _ => (Duration::ZERO, 60_000),
+        };
+        let delay = Duration::from_micros(guest.rng.u64(..longest));
         let killed = AtomicBool::new(false);
         thread::scope(|scope| {
             let killer = scope.spawn(|| {
@@ -196,7 +206,7 @@ pub fn run(kills: u32, seed: u64, flags: &[&str]) -> Result<Tally> {
                 outcome
             });
             guest
-                .work_until(&killed)
+                .work_until(&killed, pause)
                 .and(killer.join().expect("the killer does not panic"))
         })
         .with_context(|| format!("at kill {kill}, after the daemon logged:\n{}", daemon.log()))?;
@@ -252,6 +262,8 @@ fn kill_after(delay: Duration, daemon: &Daemon, tally: &mut Tally) -> Result<()>
     tally.cleaned_zones += metrics.get("pagepress_cleaned_zones_total") as u64;
     tally.cleaned_segments += metrics.get("pagepress_cleaned_segments_total") as u64;
     tally.packed_pages += metrics.get("pagepress_recompressed_pages_total") as u64;
+    tally.deep_pages += metrics.get("pagepress_deep_packed_pages_total") as u64;
+    tally.raised_pages += metrics.get("pagepress_raised_pages_total") as u64;
     tally.spill_faults += metrics.labelled("pagepress_faults_total", "tier", "spill") as u64;
     sleep(delay / 4);
     let pid = Pid::from_raw(daemon.pid()? as i32).context("no process id")?;

@@ -88,6 +88,13 @@ pub fn wait_until_packed(daemon: &Daemon) -> Result<()> {
     })
 }
 
+/// Waits until the packer has been through that many pages at the deep level.
+pub fn wait_until_deep(daemon: &Daemon, pages: u64) -> Result<()> {
+    wait::until("deep packing", 600, || {
+        metric(daemon, "pagepress_deep_packed_pages_total").is_ok_and(|done| done >= pages)
+    })
+}
+
 pub fn wait_for_disconnect(daemon: &Daemon) -> Result<()> {
     wait_for(daemon, "the disconnect to be seen", |now| {
         now.get("pagepress_connected") == 0.0

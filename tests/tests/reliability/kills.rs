@@ -10,6 +10,8 @@ fn kills_at_random_moments_lose_no_page_and_leak_no_space() -> Result<()> {
         tally.replayed > 0
             && tally.cleaned_zones > 0
             && tally.packed_pages > 0
+            && tally.deep_pages > 0
+            && tally.raised_pages > 0
             && tally.spill_faults > 0,
         "{tally:?}"
     );

@@ -20,9 +20,11 @@ fn the_estimate_for_a_file_is_what_the_daemon_then_holds() -> Result<()> {
         (&json["pages"], &json["sampled_pages"]),
         (&1024.into(), &1024.into())
     );
-    let fast = ["lz4", "zstd", "lzo", "wkdm", "wk4x4", "wk64", "wk64,lz4"]
-        .map(|codec| (codec, codec, "never"));
-    for (row, codec, after) in fast.into_iter().chain([("packed", "wk64,lz4", "0s")]) {
+    let fast = [
+        "lz64", "lz4", "zstd", "lzo", "wkdm", "wk4x4", "wk64", "wk64,lz4",
+    ]
+    .map(|codec| (codec, codec, "never"));
+    for (row, codec, after) in fast.into_iter().chain([("packed", "lz64", "0s")]) {
         let (daemon, mut queue) = with_client(&["--codec", codec, "--recompress-after", after])?;
         queue.write(0, &data)?;
         if after != "never" {

@@ -1,6 +1,7 @@
 //! Where pages are kept, and the RAM and disk that they take.
 
 mod estimate;
+mod levels;
 mod model;
 mod pool;
 mod slow_disk;
