@@ -7,7 +7,8 @@ use anyhow::Result;
 use clap::{Parser, ValueEnum};
 
 use sections::{
-    codecs, crashes, density, driver, fleet, idle, memory, rivals, sizing, speed, strain,
+    builds, codecs, crashes, density, driver, fleet, idle, levels, memory, rivals, sizing, speed,
+    strain,
 };
 use support::args::{Args, Section};
 use support::report;
@@ -25,6 +26,7 @@ fn main() -> Result<()> {
     for section in sections {
         match section {
             Section::Speed => speed::run(&args)?,
+            Section::Levels => levels::run(&args)?,
             Section::Density => density::run(&args)?,
             Section::Codecs => codecs::run()?,
             Section::Duplicates => codecs::duplicates()?,
@@ -39,7 +41,7 @@ fn main() -> Result<()> {
             Section::Fleet => fleet::run(&args)?,
             Section::Kills => crashes::kills(&args)?,
             Section::Recovery => crashes::recovery(&args)?,
-            Section::Safety => speed::safety(&args)?,
+            Section::Safety => builds::safety(&args)?,
         }
     }
     Ok(())

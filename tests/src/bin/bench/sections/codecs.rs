@@ -60,12 +60,6 @@ fn ours<'a>(cascade: Cascade) -> (String, Encode<'a>, Decode<'a>) {
     (format!("`{cascade}`"), Box::new(encode), our_decoder())
 }
 
-/// The mean microseconds that the default codecs take to decode a page that is in the cache.
-pub fn bare_decode(pages: &[Page]) -> Result<f64> {
-    let (_, mut encode, mut decode) = ours(Cascade::default());
-    Ok(measure(pages, &mut encode, &mut decode)?[2])
-}
-
 /// liblzo2 is under the GPL, so only this benchmark loads it, at run time.
 fn liblzo2(library: &Library) -> Result<(String, Encode<'_>, Decode<'_>)> {
     type Call = unsafe extern "C" fn(*const u8, usize, *mut u8, *mut usize, *mut u8) -> c_int;

@@ -1,57 +1,58 @@
 //! How much is held for each byte of RAM, against zram.
 
 use std::fs;
-use std::thread::sleep;
-use std::time::Duration;
 
 use anyhow::Result;
-use pagepress_tests::capture::{self, Program};
+use clap::ValueEnum;
+use pagepress_tests::capture;
 
-use crate::support::args::Args;
+use crate::support::args::{Args, Pages};
 use crate::support::chart;
+use crate::support::level::Level;
 use crate::support::loads::{Client, Wait};
 use crate::support::report::{self, Bound};
 use crate::support::zram;
 
 const ALGORITHMS: [&str; 3] = ["lzo-rle", "lz4", "zstd"];
-const METHODS: [&str; 5] = [
+const METHODS: [&str; 6] = [
     "zram, lzo-rle",
     "zram, lz4",
     "zram, zstd",
     "pagepress, fresh",
     "pagepress, packed",
+    "pagepress, deep",
 ];
-/// Long enough for spare zones and working memory to be given back.
-pub const QUIET: Duration = Duration::from_secs(4);
+/// By level: on the ratio to zram with zstd, and on the seconds that it takes.
+const TARGETS: [(f64, f64); 3] = [(0.95, 5.0), (1.15, 40.0), (1.4, 100.0)];
 
 pub fn run(args: &Args) -> Result<()> {
     let method = "Bytes of pages for each byte of RAM. For pagepress that is the growth of the state files plus the \
                   process's private memory; for zram, `mem_used_total`.";
     report::section("Density", method);
-    let corpora = [
-        ("Six programs (tuned on)", args.corpus()?),
-        (
-            "Three others (held out)",
-            capture::mix(&Program::HELD_OUT, args.mib.into())?,
-        ),
-        ("Swapped by a guest (held out)", capture::swapped()?),
-    ];
     let (mut groups, mut targets) = (Vec::new(), Vec::new());
-    for (name, pages) in &corpora {
-        let mut ratios = zram::ratios(pages, &ALGORITHMS)?;
-        let (packed, seconds) = ratio(args, pages, "0s")?;
-        ratios.extend([ratio(args, pages, "never")?.0, packed]);
-        let name = format!("{name}, {} MiB", pages.len() >> 20);
-        targets.push((
-            format!("{name}: packed ÷ zram with zstd"),
-            packed / ratios[2],
-            Bound::AtLeast(1.15),
-        ));
-        targets.push((
-            format!("{name}: seconds until packed"),
-            seconds,
-            Bound::AtMost(40.0),
-        ));
+    for set in Pages::value_variants() {
+        let pages = set.capture(args.mib)?;
+        let name = format!("{}, {} MiB", set.title(), pages.len() >> 20);
+        let mut ratios = zram::ratios(&pages, &ALGORITHMS)?;
+        for (level, (density, seconds)) in Level::ALL.into_iter().zip(TARGETS) {
+            let filled = level.fill(args, &pages)?;
+            // Reading would bring deep pages back up, so they are checked last.
+            Client::connect(&filled.daemon.socket, Wait::Sleep, &pages)?.load(0)?;
+            let (ratio, level) = (pages.len() as f64 / filled.growth, level.name());
+            targets.extend([
+                (
+                    format!("{name}: {level} ÷ zram with zstd"),
+                    ratio / ratios[2],
+                    Bound::AtLeast(density),
+                ),
+                (
+                    format!("{name}: seconds until {level}"),
+                    filled.took.as_secs_f64(),
+                    Bound::AtMost(seconds),
+                ),
+            ]);
+            ratios.push(ratio);
+        }
         groups.push((name, ratios));
     }
     let rows = groups
@@ -70,10 +71,8 @@ pub fn run(args: &Args) -> Result<()> {
     }
 
     let gibibyte = capture::everything(1024)?;
-    let (ours, theirs) = (
-        ratio(args, &gibibyte, "never")?.0,
-        zram::ratios(&gibibyte, &["lz4"])?[0],
-    );
+    let ours = gibibyte.len() as f64 / Level::Fresh.fill(args, &gibibyte)?.growth;
+    let theirs = zram::ratios(&gibibyte, &["lz4"])?[0];
     targets.push((
         format!("1 GiB: fresh ({ours:.2}) ÷ zram with lz4 ({theirs:.2})"),
         ours / theirs,
@@ -81,24 +80,4 @@ pub fn run(args: &Args) -> Result<()> {
     ));
     report::targets(targets);
     Ok(())
-}
-
-/// The ratio once the daemon is at rest, and the seconds that packing took.
-fn ratio(args: &Args, pages: &[u8], recompress_after: &str) -> Result<(f64, f64)> {
-    let daemon = args.daemon(&[
-        ("--pool-max", "2G"),
-        ("--recompress-after", recompress_after),
-    ])?;
-    let before = daemon.ram_bytes()?;
-    let mut client = Client::connect(&daemon.socket, Wait::Sleep, pages)?;
-    let mut time = client.store()?;
-    if recompress_after != "never" {
-        time += crate::support::loads::until_packed(&daemon)?;
-    }
-    client.load(0)?;
-    sleep(QUIET);
-    Ok((
-        pages.len() as f64 / (daemon.ram_bytes()? - before) as f64,
-        time.as_secs_f64(),
-    ))
 }

@@ -73,7 +73,7 @@ fn rounds(args: &Args) -> u32 {
 
 /// The table's four figures, for each of [`DRIVERS`].
 fn compare(args: &Args, kernel: &Kernel) -> Result<[[f64; 4]; 2]> {
-    let daemon = args.roomy_daemon()?;
+    let daemon = args.roomy_daemon(&[])?;
     let builder = Guest::builder()
         .stock_kernel_settings()
         .kernel(kernel)

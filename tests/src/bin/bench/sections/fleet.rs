@@ -8,8 +8,8 @@ use anyhow::Result;
 use pagepress_tests::daemon::fleet::Fleet;
 use rustix::process::{Resource, getrlimit};
 
-use super::idle::cpu_share;
 use crate::support::args::Args;
+use crate::support::cpu::cpu_share;
 use crate::support::report::{self, MIB};
 
 const DESCRIPTORS: u64 = 30;

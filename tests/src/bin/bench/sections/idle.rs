@@ -1,12 +1,12 @@
 //! What a daemon with nothing to do costs in CPU time.
 
-use std::io;
 use std::thread::sleep;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Result;
 
 use crate::support::args::Args;
+use crate::support::cpu::cpu_share;
 use crate::support::loads::{Client, Wait};
 use crate::support::report::{self, Bound};
 
@@ -23,7 +23,7 @@ pub fn run(args: &Args) -> Result<()> {
     );
     report::section("Idle", &method);
 
-    let daemon = args.roomy_daemon()?;
+    let daemon = args.roomy_daemon(&[])?;
     let mut client = Client::connect(&daemon.socket, Wait::Sleep, &corpus)?;
     client.store()?;
     client.load(0)?;
@@ -33,34 +33,4 @@ pub fn run(args: &Args) -> Result<()> {
     client.faults(0, 1)?;
     report::targets([("Idle CPU, % of a core", share * 100.0, Bound::Under(0.5))]);
     Ok(())
-}
-
-/// The share of a core that a process uses in the next `window`.
-pub fn cpu_share(pid: u32, window: Duration) -> Result<f64> {
-    let (start, before) = (Instant::now(), cpu_time(pid)?);
-    sleep(window);
-    Ok((cpu_time(pid)? - before).div_duration_f64(start.elapsed()))
-}
-
-/// A process's CPU clock. Unlike `/proc/PID/stat` it is not rounded to ticks,
-/// and unlike `schedstat` it includes threads that have ended.
-fn cpu_time(pid: u32) -> Result<Duration> {
-    let mut clock = 0;
-    // SAFETY: the pointer is to a local of the type that the call writes.
-    let errno = unsafe { libc::clock_getcpuclockid(pid.try_into()?, &mut clock) };
-    if errno != 0 {
-        return Err(io::Error::from_raw_os_error(errno).into());
-    }
-    let mut time = libc::timespec {
-        tv_sec: 0,
-        tv_nsec: 0,
-    };
-    // SAFETY: the pointer is to a local of the type that the call writes.
-    if unsafe { libc::clock_gettime(clock, &mut time) } != 0 {
-        return Err(io::Error::last_os_error().into());
-    }
-    Ok(Duration::new(
-        time.tv_sec.try_into()?,
-        time.tv_nsec.try_into()?,
-    ))
 }

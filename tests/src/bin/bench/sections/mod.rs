@@ -1,11 +1,13 @@
 //! What is measured. Each file prints one or more sections of the report.
 
+pub mod builds;
 pub mod codecs;
 pub mod crashes;
 pub mod density;
 pub mod driver;
 pub mod fleet;
 pub mod idle;
+pub mod levels;
 pub mod memory;
 pub mod rivals;
 pub mod sizing;

@@ -1,18 +1,20 @@
 //! Whether speed and density hold under background work, long churn and more data.
 
 use std::thread::sleep;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use fastrand::Rng;
 use pagepress::codec::{Codec, Coder, Output, PAGE_SIZE};
 use pagepress_tests::capture;
 
-use super::density::QUIET;
 use crate::support::args::Args;
 use crate::support::loads::{Client, DEPTH, Wait, until_packed};
 use crate::support::report::{self, Bound};
 use crate::support::stats::{median, quantile};
 
+/// Long enough for spare zones and working memory to be given back.
+const QUIET: Duration = Duration::from_secs(4);
 /// Faults go to this many of the pages last written, which are in RAM.
 const RECENT: usize = 2048;
 /// A record's header, its slot number and its padding, at most.

@@ -2,13 +2,15 @@
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum, value_parser};
-use pagepress_tests::capture;
+use pagepress_tests::capture::{self, Program};
 use pagepress_tests::daemon::Daemon;
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Section {
     /// Fault latency and throughput, against qemu-storage-daemon on tmpfs
     Speed,
+    /// Faults on fresh, packed and deep pages, against the same
+    Levels,
     /// Pages held for each byte of RAM, against zram
     Density,
     /// Each codec, beside its reference library
@@ -41,6 +43,30 @@ pub enum Section {
     Safety,
 }
 
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Pages {
+    /// Six programs, on which the codecs were tuned
+    TunedOn,
+    /// Three others
+    HeldOut,
+    /// All that a guest swapped out, whatever --mib says
+    Swapped,
+}
+
+impl Pages {
+    pub fn title(self) -> &'static str {
+        ["Tuned on", "Held out", "Swapped by a guest"][self as usize]
+    }
+
+    pub fn capture(self, mib: u16) -> Result<Vec<u8>> {
+        match self {
+            Self::TunedOn => capture::mixed(mib.into()),
+            Self::HeldOut => capture::mix(&Program::HELD_OUT, mib.into()),
+            Self::Swapped => capture::swapped(),
+        }
+    }
+}
+
 /// Measures pagepress on pages captured from real programs.
 #[derive(Parser)]
 pub struct Args {
@@ -50,6 +76,9 @@ pub struct Args {
     /// MiB of real pages to store
     #[arg(long, default_value_t = 144, value_parser = value_parser!(u16).range(1..))]
     pub mib: u16,
+    /// Whose pages, for the sections that take one set
+    #[arg(long, value_enum, default_value_t = Pages::TunedOn)]
+    pub pages: Pages,
     /// Rounds of the timed sections
     #[arg(long, default_value_t = 5, value_parser = value_parser!(u32).range(1..))]
     pub rounds: u32,
@@ -75,7 +104,7 @@ pub struct Args {
 
 impl Args {
     pub fn corpus(&self) -> Result<Vec<u8>> {
-        capture::mixed(self.mib.into())
+        self.pages.capture(self.mib)
     }
 
     /// Whether the user has chosen `flag`, as `--flag value` or `--flag=value`.
@@ -95,7 +124,8 @@ impl Args {
     }
 
     /// Starts pagepress with a pool that holds the corpus even uncompressed.
-    pub fn roomy_daemon(&self) -> Result<Daemon> {
-        self.daemon(&[("--pool-max", &format!("{}M", 1024 + u32::from(self.mib)))])
+    pub fn roomy_daemon(&self, settings: &[(&str, &str)]) -> Result<Daemon> {
+        let pool_max = format!("{}M", 1024 + u32::from(self.mib));
+        self.daemon(&[settings, &[("--pool-max", &pool_max)]].concat())
     }
 }

@@ -1,6 +1,8 @@
 //! Charts, as SVG.
 
-const COLOURS: [&str; 5] = ["#c9ccd1", "#a3a8b0", "#737a85", "#7fb2e5", "#1f66ad"];
+const COLOURS: [&str; 6] = [
+    "#c9ccd1", "#a3a8b0", "#737a85", "#7fb2e5", "#3f86cd", "#174c82",
+];
 const LEFT: usize = 140;
 const BAR: usize = 20;
 const LONGEST: f64 = 440.0;

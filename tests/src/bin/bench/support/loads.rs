@@ -9,6 +9,8 @@ use pagepress_protocol::PAGE_SIZE;
 use pagepress_tests::client::{self, Op, Options, Queue};
 use pagepress_tests::daemon::Daemon;
 
+use super::cpu::cpu_share;
+
 /// Requests in flight while storing and loading.
 pub const DEPTH: usize = 32;
 
@@ -124,7 +126,7 @@ impl<'a> Client<'a> {
         self.pipeline(slots.len(), discard, |_, _| ())
     }
 
-    fn shuffled(&self, seed: u64) -> Vec<usize> {
+    pub fn shuffled(&self, seed: u64) -> Vec<usize> {
         let mut slots: Vec<_> = (0..self.pages.len()).collect();
         Rng::with_seed(seed).shuffle(&mut slots);
         slots
@@ -170,6 +172,22 @@ pub fn until_packed(daemon: &Daemon) -> Result<Duration> {
         std::thread::sleep(Duration::from_millis(100));
     }
     Ok(start.elapsed())
+}
+
+/// Waits until the daemon has had nothing to do for a while; returns when it last had.
+pub fn until_at_rest(daemon: &Daemon) -> Result<Duration> {
+    let (start, mut busy_until) = (Instant::now(), Duration::ZERO);
+    // The packer looks for work once a second, and a read keeps a page from it for two.
+    while start.elapsed() < busy_until + Duration::from_secs(4) {
+        ensure!(
+            start.elapsed() < Duration::from_secs(1800),
+            "packing does not end"
+        );
+        if cpu_share(daemon.pid()?, Duration::from_millis(250))? > 0.05 {
+            busy_until = start.elapsed();
+        }
+    }
+    Ok(busy_until)
 }
 
 fn offset(slot: usize) -> u64 {

@@ -2,9 +2,12 @@
 
 pub mod args;
 pub mod chart;
+pub mod cpu;
+pub mod level;
 pub mod loads;
 pub mod peer;
 pub mod report;
+pub mod round;
 pub mod stats;
 pub mod steal;
 pub mod zram;

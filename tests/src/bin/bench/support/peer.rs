@@ -96,6 +96,10 @@ impl Peer {
         Ok(peer)
     }
 
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn socket(&self) -> PathBuf {
         self.dir.path().join("socket")
     }

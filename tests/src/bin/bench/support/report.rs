@@ -6,6 +6,8 @@ use std::thread::available_parallelism;
 
 use anyhow::{Context, Result};
 
+use super::stats::quantile;
+
 pub const MIB: f64 = (1 << 20) as f64;
 
 /// The processor, RAM and kernel, in one line.
@@ -39,6 +41,12 @@ pub fn section(title: &str, method: &str) {
 pub fn row(name: &str, figures: &[f64], decimals: usize) -> Vec<String> {
     let figures = figures.iter().map(|figure| format!("{figure:.decimals$}"));
     std::iter::once(name.to_owned()).chain(figures).collect()
+}
+
+/// The median, and the quartiles in brackets.
+pub fn spread(values: &[f64]) -> String {
+    let [middle, low, high] = [0.5, 0.25, 0.75].map(|share| quantile(values, share));
+    format!("{middle:.2} ({low:.2} to {high:.2})")
 }
 
 /// The first column is set left and the others right.
