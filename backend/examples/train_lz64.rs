@@ -8,17 +8,16 @@
 mod codec {
     pub use pagepress::codec::{PAGE_SIZE, Page};
 }
-#[allow(dead_code, reason = "the rest serves the decoder")]
-#[path = "../src/codec/lz64"]
-mod lz64 {
-    pub mod matcher;
-    pub mod vectors;
-}
+#[path = "../src/codec/lz64/matcher.rs"]
+mod matcher;
+#[allow(dead_code, reason = "the rest serves the codec")]
+#[path = "../src/codec/lz64/vectors/passes.rs"]
+mod vectors;
 
 use std::{env, fs, io};
 
-use lz64::matcher::{FIRST_OFFSET, Matcher, Matches, source};
-use lz64::vectors::Portable;
+use matcher::{FIRST_OFFSET, Matcher, Matches, source};
+use vectors::Portable;
 
 const PAGES_PER_FILE: usize = 3000;
 const MAX_BITS: usize = 11;

@@ -7,7 +7,7 @@ use std::arch::x86_64::{
 
 use zerocopy::transmute;
 
-use super::{Bytes, Literals, Vectors, WORDS, Word, Words, Work};
+use super::passes::{Bytes, Literals, Vectors, WORDS, Word, Words, Work};
 use crate::codec::PAGE_SIZE;
 
 /// By mask, the shuffles that pack a word's bytes and that spread them. The top bit

@@ -11,7 +11,7 @@ use std::arch::x86_64::{
 use zerocopy::transmute;
 
 use super::avx2::Avx2;
-use super::{Bytes, Literals, Offsets, Vectors, WORDS, Word, Words, Work};
+use super::passes::{Bytes, Literals, Offsets, Vectors, WORDS, Word, Words, Work};
 
 /// Proof that the processor has the instructions, which each `unsafe` here rests on.
 #[derive(Clone, Copy)]
