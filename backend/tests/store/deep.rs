@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use pagepress::codec::Page;
+use pagepress::codec::{PAGE_SIZE, Page};
 use pagepress::sizing::Retention;
 use pagepress::store::{ByteCount, Error, Level, Recompression, Store, Tier};
 
@@ -14,6 +14,14 @@ use crate::test_pages::noisy_page;
 const PAGES: u32 = 1800;
 const AT_ONCE: Option<Duration> = Some(Duration::ZERO);
 const AN_HOUR: Option<Duration> = Some(Duration::from_secs(3600));
+
+/// It shares a little with every other, and so takes much room even in a deep group.
+fn bulky_page(slot: u32) -> Page {
+    let (mut page, mut rng) = ([0; PAGE_SIZE], fastrand::Rng::with_seed(slot.into()));
+    page[..300].copy_from_slice(&noisy_page(1, 300)[..300]);
+    rng.fill(&mut page[2000..2700]);
+    page
+}
 
 /// Most of it is in every eighth page too, which only a group chosen by likeness can use.
 fn page(slot: u32) -> Page {
@@ -134,15 +142,16 @@ fn groups_that_lose_pages_give_their_space_back_with_or_without_the_packer() {
         let place = place(64);
         let store = open(&place, AT_ONCE);
         let mut user = User::new(&store);
-        (0..PAGES).for_each(|slot| user.write(slot, &noisy_page(slot.into(), 800)).unwrap());
+        (0..PAGES).for_each(|slot| user.write(slot, &bulky_page(slot)).unwrap());
         wait_until_deep(&store, PAGES);
+        assert!(store.stats().zones >= 6);
         store.set_deep_after(deep_after);
         (0..PAGES)
-            .step_by(2)
+            .filter(|slot| slot % 4 != 1)
             .for_each(|slot| store.free(slot..slot + 1));
         eventually("the pool shrinks", || store.stats().zones <= 4);
-        for slot in (1..PAGES).step_by(2) {
-            assert!(user.read(slot).unwrap() == noisy_page(slot.into(), 800));
+        for slot in (1..PAGES).step_by(4) {
+            assert!(user.read(slot).unwrap() == bulky_page(slot));
         }
     }
 }
@@ -187,4 +196,15 @@ fn with_no_spill_a_write_waits_for_deep_packing_even_of_pages_that_were_read() {
     };
     assert!(accepted(None) < PAGES);
     assert_eq!(accepted(AN_HOUR), PAGES + PAGES / 2);
+}
+
+#[test]
+fn pages_that_gain_nothing_are_left_alone() {
+    let place = place(64);
+    let store = open(&place, AT_ONCE);
+    let mut user = User::new(&store);
+    (0..PAGES).for_each(|slot| user.write(slot, &noisy_page(slot.into(), 1400)).unwrap());
+    // The last zone is not full, and so moves. It is the youngest.
+    eventually("the packer has been through all", || deep(&store) > 0);
+    assert!(deep(&store) < 200, "{:?}", store.stats());
 }

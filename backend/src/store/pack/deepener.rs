@@ -8,6 +8,7 @@ use crate::codec::deep::{GROUP_BYTES, Grouper};
 use crate::codec::dense::Effort;
 use crate::store::activity::DeepActivity;
 use crate::store::format::entry::{Entry, MAX_DEEP_RECORD, Packing};
+use crate::store::pool::fruitless::MAX_DEEP_MOVE;
 use crate::store::pool::live_records::LiveRecord;
 use crate::store::pool::waiters::Waiters;
 use crate::store::pool::zone_state::{Stream, ZONE_HEADER};
@@ -40,6 +41,10 @@ impl Sorted {
         pages(&self.hot) > 7 * (pages(&self.cold) + pages(&self.whole))
     }
 
+    pub fn has_hot(&self) -> bool {
+        !self.hot.is_empty()
+    }
+
     /// The dictionary that most of the cold records have. It was chosen for these very pages.
     pub fn dictionary(&self) -> Option<Packing> {
         let users = |packing: Packing| {
@@ -52,6 +57,13 @@ impl Sorted {
             .filter(|&packing| users(packing) > 0)
             .max_by_key(|&packing| users(packing))
     }
+}
+
+/// What a zone's records become.
+#[derive(Default)]
+pub struct Regrouped {
+    deep: Staged,
+    hot: Staged,
 }
 
 pub struct Deepener {
@@ -106,36 +118,35 @@ impl Deepener {
         sorted
     }
 
-    /// Packs the cold pages in groups, and changes nothing in the store. It takes no lock
-    /// that a writer waits for. `room` is what the open deep zone has. `None` if it was
-    /// told to give up.
+    /// Packs the cold pages in groups, and takes no lock that a writer waits for. `room` is
+    /// what the open deep zone has. `None` if that gains too little, a record is damaged,
+    /// or it was told to give up.
     pub fn compress(
         &mut self,
         claim: &Claim<'_>,
-        sorted: &mut Sorted,
+        sorted: &Sorted,
         packing: Packing,
         mut room: usize,
         give_up: impl Fn() -> bool,
-    ) -> Option<Staged> {
+    ) -> Option<Regrouped> {
         let after = |room: usize, len: usize| {
             room.checked_sub(len)
                 .unwrap_or(ZONE_SIZE - ZONE_HEADER - len)
         };
-        room = sorted
-            .whole
-            .iter()
-            .fold(room, |room, live| after(room, live.extent.len()));
-        let (mut grouper, mut groups, mut all) =
-            (Grouper::default(), Vec::new(), Staged::default());
-        let mut cold = std::mem::take(&mut sorted.cold).into_iter();
-        while !give_up() {
-            if !grouper.is_full()
+        let Regrouped { mut deep, mut hot } = Regrouped::default();
+        for live in &sorted.whole {
+            room = after(room, live.extent.len());
+            deep.keep(live.clone());
+        }
+        let (mut grouper, mut halves, mut cold) =
+            (Grouper::default(), Vec::new(), sorted.cold.iter());
+        loop {
+            if give_up() || deep.len() > MAX_DEEP_MOVE {
+                return None;
+            } else if !grouper.is_full()
                 && let Some(live) = cold.next()
             {
-                if self.add(&mut grouper, &live, claim).is_none() {
-                    // It is damaged, and moves as it is.
-                    sorted.hot.push(live);
-                }
+                self.add(&mut grouper, live, claim)?;
                 continue;
             }
             let bytes = if room < MIN_TAIL {
@@ -143,19 +154,32 @@ impl Deepener {
             } else {
                 room.min(GROUP_BYTES)
             };
-            let Some(mut sources) = groups.pop().or_else(|| grouper.next_group(bytes)) else {
-                return Some(all);
+            let Some(mut sources) = halves.pop().or_else(|| grouper.next_group(bytes)) else {
+                break;
             };
             let record = self.repacker.pack(&sources, claim, packing, Effort::DEEP)?;
             if record.len() > MAX_DEEP_RECORD {
                 // They had leaned on other pages of their old records.
-                groups.extend([sources.split_off(sources.len() / 2), sources]);
+                halves.extend([sources.split_off(sources.len() / 2), sources]);
             } else {
                 room = after(room, record.len());
-                all.replace(sources, record);
+                deep.replace(sources, record);
             }
         }
-        None
+        for live in &sorted.hot {
+            if live.pages() == live.extent.pages {
+                hot.keep(live.clone());
+            } else {
+                let record = self.repacker.pack(
+                    std::slice::from_ref(live),
+                    claim,
+                    live.extent.packing,
+                    Effort::PACKED,
+                )?;
+                hot.replace(vec![live.clone()], record);
+            }
+        }
+        (deep.len() + hot.len() <= MAX_DEEP_MOVE).then_some(Regrouped { deep, hot })
     }
 
     /// Adds each page of `live` by itself. `None` if it is damaged.
@@ -177,61 +201,47 @@ impl Deepener {
         Some(())
     }
 
-    /// Puts what [`Self::compress`] made in the pool with the rest, and points the slots there.
+    /// Puts what [`Self::compress`] made in the pool, and points the slots there.
     pub fn publish(
-        &mut self,
+        &self,
         claim: Claim<'_>,
-        sorted: &Sorted,
-        all: &Staged,
+        regrouped: &Regrouped,
         packing: Packing,
     ) -> Result<(), NoRoom> {
         let (index, pool) = (&*self.index, &*self.pool);
         let _reserve = pool.lock_reserve();
-        let who = match pool.headroom() == 0 && self.waiters.is_up_to_packing() {
+        let is_full = pool.headroom() == 0;
+        let who = match is_full && self.waiters.is_up_to_packing() {
             true => Appender::LastResort,
             false => Appender::Mover,
         };
-        let birth = claim.view.birth;
-        let put = |sources: &[LiveRecord], record: &[u8], packing: Packing, stream: Stream| {
-            let pages = sources.iter().map(LiveRecord::pages).sum();
-            let copy = pool.append(record, (pages, packing), (stream, birth), who)?;
+        let deep = regrouped.deep.iter().map(|record| (record, false));
+        for ((sources, made), is_hot) in
+            deep.chain(regrouped.hot.iter().map(|record| (record, true)))
+        {
+            let (pages, record) = (
+                sources.iter().map(LiveRecord::pages).sum(),
+                made.unwrap_or(sources[0].bytes(&claim)),
+            );
+            let is_regrouped = made.is_some() && !is_hot;
+            let packing = if is_regrouped {
+                packing
+            } else {
+                sources[0].extent.packing
+            };
+            // The reserve is one zone, so a full pool cannot open one for each stream.
+            let stream = match is_hot && !is_full {
+                true => Stream::of_packed(pages, record.len()),
+                false => Stream::Deep,
+            };
+            let copy = pool.append(record, (pages, packing), (stream, claim.view.birth), who)?;
             for source in sources {
                 source.point_to(index, Entry::Pool(copy.extent));
             }
-            Ok(u64::from(pages))
-        };
-        let mut carry = |live: &LiveRecord| {
-            let stream = if live.extent.is_deep() {
-                Stream::Deep
-            } else {
-                Stream::Packed
-            };
-            let record = self.repacker.trim(live, live.bytes(&claim));
-            record.map_or(Ok(0), |record| {
-                put(
-                    std::slice::from_ref(live),
-                    record,
-                    live.extent.packing,
-                    stream,
-                )
-            })
-        };
-        sorted
-            .whole
-            .iter()
-            .try_for_each(|live| carry(live).map(drop))?;
-        for (sources, record) in all
-            .iter()
-            .filter_map(|(sources, record)| Some((sources, record?)))
-        {
             self.activity
                 .packed_pages
-                .add(put(sources, record, packing, Stream::Deep)?);
+                .add(if is_regrouped { pages.into() } else { 0 });
         }
-        sorted
-            .hot
-            .iter()
-            .try_for_each(|live| carry(live).map(drop))?;
         // The zone goes back before the next mover may count on the reserve.
         drop(claim);
         Ok(())

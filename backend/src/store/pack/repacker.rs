@@ -67,22 +67,28 @@ impl Repacker {
         Some(&self.buffers.pages)
     }
 
-    /// What to write when moving a record: itself, or a new one without its dead
-    /// pages. `None` if it is damaged, which its entries then say, or memory ran out.
-    pub fn trim<'a>(&'a mut self, live: &LiveRecord, bytes: &'a [u8]) -> Option<&'a [u8]> {
+    /// Gives `put` what to write when moving a record: itself, or new ones without its dead
+    /// pages. Nothing if it is damaged, which its entries then say, or memory ran out.
+    /// Returns `false` as soon as `put` does.
+    pub fn trim(
+        &mut self,
+        live: &LiveRecord,
+        bytes: &[u8],
+        put: &mut dyn FnMut(&LiveRecord, &[u8]) -> bool,
+    ) -> bool {
         if live.pages() == live.extent.pages {
-            return Some(bytes);
+            return put(live, bytes);
         }
         if self.decode([(live, bytes)]).is_none() {
             live.point_to(&self.index, Entry::Damaged);
-            return None;
+            return true;
         }
-        // What is left of a deep group may need as much effort as the whole did.
-        [Effort::PACKED, Effort::DEEP].into_iter().find(|&effort| {
-            self.encode(live.extent.packing, effort)
-                .is_some_and(|len| len <= MAX_DEEP_RECORD)
-        })?;
-        Some(&self.buffers.record)
+        match self.encode(live.extent.packing, Effort::PACKED) {
+            None => true,
+            Some(..=MAX_DEEP_RECORD) => put(live, &self.buffers.record),
+            // Its pages had leaned on the dead ones, or on the deep level's filter.
+            Some(_) => live.halves().iter().all(|half| self.trim(half, bytes, put)),
+        }
     }
 
     /// Fills the buffers with the live pages of `sources`. `None` if one is damaged.

@@ -35,6 +35,12 @@ impl Staged {
         self.records.push((vec![source], None));
     }
 
+    /// The bytes of all the records.
+    pub fn len(&self) -> usize {
+        let kept = self.records.iter().filter(|record| record.1.is_none());
+        self.bytes.len() + kept.map(|record| record.0[0].extent.len()).sum::<usize>()
+    }
+
     /// The sources of each record, and its bytes if they are new.
     pub fn iter(&self) -> impl Iterator<Item = (&[LiveRecord], Option<&[u8]>)> {
         (self.records.iter())

@@ -30,6 +30,14 @@ impl LiveRecord {
         (!slots.is_empty()).then_some(Self { slots, ..*self })
     }
 
+    pub fn halves(&self) -> [Self; 2] {
+        let halves: [_; 2] = self.slots.split_at(self.slots.len() / 2).into();
+        halves.map(|slots| Self {
+            slots: slots.into(),
+            ..*self
+        })
+    }
+
     pub fn pages(&self) -> u8 {
         self.slots.len() as u8
     }

@@ -1,5 +1,6 @@
 //! The marks at which the pool and the spill are cleaned and spilled.
 
+use super::fruitless::DEEP_SLACK;
 use super::zone_state::{Stream, ZoneView};
 use crate::store::units::ZONE_SIZE;
 
@@ -42,11 +43,12 @@ impl Urgency {
     /// Whether `zone` is worth emptying. Over the high mark, some are, unless the dead
     /// space is in deep zones. Those cost far more to clean, and are mostly the packer's.
     pub fn is_worth_cleaning(self, zone: &ZoneView) -> bool {
-        let divisor = match zone.stream {
-            Stream::Deep => 3,
-            _ => self.divisor(),
+        let tolerated = match (zone.stream, self) {
+            (Stream::Deep, Self::Desperate) => DEEP_SLACK,
+            (Stream::Deep, _) => ZONE_SIZE / 3,
+            _ => ZONE_SIZE / self.divisor() as usize,
         };
-        u64::from(zone.dead) > ZONE_SIZE as u64 / divisor
+        zone.dead as usize > tolerated
     }
 }
 

@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 
 use zerocopy::FromZeros;
 
+use crate::codec::dense::MAX_GROUP;
 use crate::store::units::{Birth, ZONE_SIZE, ZoneId};
 
 /// Where a zone's records start.
@@ -42,6 +43,15 @@ impl Stream {
         Self::Packed,
         Self::Deep,
     ];
+
+    /// Where a packed record goes. A long one would leave so much of a zone's end unused
+    /// that the cleaner would keep moving it, except among the deep ones.
+    pub fn of_packed(pages: u8, len: usize) -> Self {
+        match usize::from(pages) > MAX_GROUP || len > ZONE_SIZE / 32 {
+            true => Self::Deep,
+            false => Self::Packed,
+        }
+    }
 
     pub fn from_id(id: u64) -> Self {
         Self::ALL.get(id as usize).copied().unwrap_or(Self::Fresh)

@@ -47,21 +47,20 @@ impl<'a> Batch<'a> {
         self.moves.is_empty()
     }
 
-    /// Adds a record; returns `false` if it does not fit.
-    pub fn push(&mut self, live: LiveRecord, record: &[u8]) -> bool {
-        let Some(record) = self.repacker.trim(&live, record) else {
-            return true;
-        };
-        let end = self.len + record.len() + ENVELOPE;
-        let Some(envelope) = self.buffer.get_mut(self.len..end) else {
-            return false;
-        };
-        self.spill
-            .cipher()
-            .seal(record, self.generation, self.len, envelope);
-        self.moves.push((live, self.len));
-        self.len = end;
-        true
+    /// Adds a record; returns `false` if not all of it fits.
+    pub fn push(&mut self, live: &LiveRecord, record: &[u8]) -> bool {
+        self.repacker.trim(live, record, &mut |live, record| {
+            let end = self.len + record.len() + ENVELOPE;
+            let Some(envelope) = self.buffer.get_mut(self.len..end) else {
+                return false;
+            };
+            self.spill
+                .cipher()
+                .seal(record, self.generation, self.len, envelope);
+            self.moves.push((live.clone(), self.len));
+            self.len = end;
+            true
+        })
     }
 
     /// Writes the batch as `segment`, then points its slots there.

@@ -122,8 +122,7 @@ impl SpillMover {
             claims.push(claim);
             let claim = &claims[claims.len() - 1];
             for live in records {
-                let bytes = live.bytes(claim);
-                if !batch.push(live, bytes) {
+                if !batch.push(&live, live.bytes(claim)) {
                     queue.push(next);
                     break 'filling;
                 }
@@ -183,7 +182,7 @@ impl SpillMover {
         for (segment, _) in victims {
             match self
                 .reader
-                .offer(segment, &mut source, |live, bytes| batch.push(live, bytes))
+                .offer(segment, &mut source, |live, bytes| batch.push(&live, bytes))
             {
                 Ok(true) => {}
                 Ok(false) => break,
@@ -222,16 +221,12 @@ impl SpillMover {
         let (Some(id), Ok(mut buffer)) = (self.returning.pop(), io_buffer(ZONE_SIZE)) else {
             return false;
         };
-        let had_room = self.reader.offer(id, &mut buffer, |live, bytes| {
-            let Some(record) = self.repacker.trim(&live, bytes) else {
-                return true;
-            };
+        let mut put = |live: &LiveRecord, record: &[u8]| {
             let shape = (live.pages(), live.extent.packing);
             let stream = match shape {
                 (1, _) if record.len() > PAGE_SIZE => Stream::Raw,
                 (_, Packing::NONE) => Stream::Moved,
-                _ if live.extent.is_deep() => Stream::Deep,
-                _ => Stream::Packed,
+                (pages, _) => Stream::of_packed(pages, record.len()),
             };
             let kind = (stream, self.returning_birth);
             let Ok(copy) = pool.append(record, shape, kind, Appender::Background) else {
@@ -240,6 +235,9 @@ impl SpillMover {
             let pages = live.point_to(&self.index, Entry::Pool(copy.extent));
             self.activity.refilled_pages.add(pages as u64);
             true
+        };
+        let had_room = self.reader.offer(id, &mut buffer, |live, bytes| {
+            self.repacker.trim(&live, bytes, &mut put)
         });
         match had_room {
             Ok(true) => {}

@@ -4,3 +4,5 @@ pub mod properties;
 #[cfg(test)]
 mod races;
 pub mod sandpit;
+#[cfg(test)]
+mod trimming;

@@ -102,14 +102,19 @@ impl Original {
             .dictionaries
             .insert(Packing(2), dictionary.into())
             .expect("room");
-        for slots in [0..260, 260..360, 360..460, 460..720, 720..880, 880..SLOTS] {
-            if slots.start != 460 {
-                pack_zones(&store);
-            }
-            if [260, 720].contains(&slots.start) {
-                deepen_zones(&store);
-            }
-            if slots.start <= 460 {
+        // Each lot is written after the ones before it are packed, deepened or spilled.
+        for (slots, depth, spills) in [
+            (0..300, 0, false),
+            (300..400, 2, false),
+            (400..500, 1, false),
+            (500..800, 0, true),
+            (800..900, 2, false),
+            (900..SLOTS, 1, false),
+        ] {
+            [pack_zones, deepen_zones][..depth]
+                .iter()
+                .for_each(|stage| stage(&store));
+            if spills {
                 spill_some(&store);
             }
             for (generation, slot) in [0, 1]

@@ -10,6 +10,7 @@ use crate::store::activity::Activity;
 use crate::store::error::Error;
 use crate::store::format::entry::{Entry, Tier};
 use crate::store::pack::repacker::Repacker;
+use crate::store::pool::fruitless::{Fruitless, MAX_DEEP_MOVE};
 use crate::store::pool::live_records::LiveRecord;
 use crate::store::pool::shortlist::shortlist;
 use crate::store::pool::waiters::Waiters;
@@ -37,6 +38,7 @@ pub struct Cleaner {
     repacker: Repacker,
     /// Zones to clean, the emptiest last.
     victims: Vec<ZoneId>,
+    fruitless: Fruitless,
     /// The pool's count of zones opened by the guest, and when it last changed.
     opened: (u64, Instant),
     frozen_at: Option<Instant>,
@@ -66,6 +68,7 @@ impl Cleaner {
             activity,
             repacker,
             victims: Vec::new(),
+            fruitless: Fruitless::default(),
             opened: (0, now),
             frozen_at: None,
             swept_at: now,
@@ -174,7 +177,9 @@ impl Cleaner {
         };
         for rescan in [false, true] {
             if rescan {
-                let worthwhile = pool.views().filter(|zone| urgency.is_worth_cleaning(zone));
+                let worthwhile = pool.views().filter(|zone| {
+                    urgency.is_worth_cleaning(zone) && !self.fruitless.contains(zone)
+                });
                 let victims = shortlist(worthwhile, |zone| std::cmp::Reverse(zone.dead));
                 self.victims = victims.iter().rev().map(|zone| zone.id).collect();
             }
@@ -193,20 +198,42 @@ impl Cleaner {
             Stream::Fresh => Stream::Moved,
             other => other,
         };
+        let records = LiveRecord::in_zone(self.index.table(), &mut claim);
+        if stream == Stream::Deep && !self.shrinks(&records, &claim) {
+            self.fruitless.insert(&claim.view);
+            return Ok(());
+        }
         let _reserve = self.pool.lock_reserve();
-        for live in LiveRecord::in_zone(self.index.table(), &mut claim) {
-            let Some(record) = self.repacker.trim(&live, live.bytes(&claim)) else {
-                continue;
-            };
+        let mut put = |live: &LiveRecord, record: &[u8]| {
             let shape = (live.pages(), live.extent.packing);
             let copy = self
                 .pool
-                .append(record, shape, (stream, claim.view.birth), who)?;
-            live.point_to(&self.index, Entry::Pool(copy.extent));
+                .append(record, shape, (stream, claim.view.birth), who);
+            copy.map(|copy| live.point_to(&self.index, Entry::Pool(copy.extent)))
+                .is_ok()
+        };
+        if !records
+            .iter()
+            .all(|live| self.repacker.trim(live, live.bytes(&claim), &mut put))
+        {
+            return Err(NoRoom);
         }
         drop(claim);
         self.activity.cleaned_zones.add(1);
         Ok(())
+    }
+
+    /// Whether deep records take less room without their dead pages. They may not, as the
+    /// cleaner does not take the time that the packer took.
+    fn shrinks(&mut self, records: &[LiveRecord], claim: &Claim<'_>) -> bool {
+        let mut total = 0;
+        let mut count = |_: &LiveRecord, record: &[u8]| {
+            total += record.len();
+            total <= MAX_DEEP_MOVE
+        };
+        records
+            .iter()
+            .all(|live| self.repacker.trim(live, live.bytes(claim), &mut count))
     }
 
     /// Catches the empty zones that were open or claimed when they emptied.

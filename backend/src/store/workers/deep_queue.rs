@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
+use crate::store::pool::fruitless::{DEEP_SLACK, Fruitless};
 use crate::store::pool::shortlist::shortlist;
 use crate::store::pool::zone_state::{Stream, ZoneView};
 use crate::store::pool::zones::{Claim, Pool};
@@ -11,17 +12,17 @@ use crate::store::units::{Birth, ZONE_SIZE, ZoneId};
 
 /// A read is remembered for at least this long, however short the age.
 const MIN_PERIOD: Duration = Duration::from_secs(1);
-/// A deep zone is packed again with this much dead space. It is over the longest record,
-/// so that the unused end of a zone never counts.
-const MAX_DEAD: u32 = ZONE_SIZE as u32 / 8;
+/// A deep zone is packed again with this much dead space, or less for a write that waits.
+const MAX_DEAD: usize = ZONE_SIZE / 8;
 /// An open zone with less is left to fill.
 const MIN_OPEN_BYTES: u32 = 16 << 10;
 
 pub struct DeepQueue {
     /// The oldest last.
     zones: Vec<ZoneView>,
-    /// Zones that were too hot, or failed. They get another try in the next period.
+    /// Zones that were too hot. They get another try in the next period.
     passed_over: BTreeSet<(ZoneId, Birth)>,
+    pub fruitless: Fruitless,
     /// What was read before this is not known.
     started: Instant,
     period_began: Instant,
@@ -32,6 +33,7 @@ impl Default for DeepQueue {
         Self {
             zones: Vec::new(),
             passed_over: BTreeSet::new(),
+            fruitless: Fruitless::default(),
             started: Instant::now(),
             period_began: Instant::now(),
         }
@@ -65,14 +67,19 @@ impl DeepQueue {
         let is_due = |zone: &ZoneView| {
             let is_old = zone.birth.age(now).min(known_for) >= after;
             let is_due = match zone.stream {
-                Stream::Deep => !zone.open && zone.dead > MAX_DEAD,
+                Stream::Deep => {
+                    !zone.open
+                        && zone.dead as usize > if spares_hot { MAX_DEAD } else { DEEP_SLACK }
+                }
                 // Hot pages would only move on to the next open zone.
                 Stream::Packed if zone.open => is_old && is_unread && zone.live >= MIN_OPEN_BYTES,
                 // This comes before spilling, whatever the pages' age.
                 Stream::Packed => is_old || is_near_cap,
                 _ => false,
             };
-            is_due && !(spares_hot && self.passed_over.contains(&(zone.id, zone.birth)))
+            is_due
+                && !self.fruitless.contains(zone)
+                && !(spares_hot && self.passed_over.contains(&(zone.id, zone.birth)))
         };
         let claim_next = |zones: &mut Vec<ZoneView>| {
             std::iter::from_fn(|| zones.pop()).find_map(|zone| pool.claim(zone.id, is_due))

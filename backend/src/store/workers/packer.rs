@@ -230,7 +230,7 @@ impl Packer {
         spares_hot: bool,
         priority: Priority,
     ) -> Result<Duration, NoRoom> {
-        let mut sorted = self.deepener.sort(&mut claim, spares_hot);
+        let sorted = self.deepener.sort(&mut claim, spares_hot);
         if sorted.is_mostly_hot() {
             self.deep_queue.pass_over(&claim.view);
             return Ok(Duration::ZERO);
@@ -252,21 +252,17 @@ impl Packer {
         let (made, cpu) = sched::run(priority, || {
             let made = self
                 .deepener
-                .compress(&claim, &mut sorted, packing, room, give_up);
+                .compress(&claim, &sorted, packing, room, give_up);
             (made, sched::thread_cpu_time())
         })
         .ok_or(NoRoom)?;
         match made {
-            Some(made) => self
-                .deepener
-                .publish(claim, &sorted, &made, packing)
-                .map(|()| cpu),
-            None if give_up() => Ok(cpu),
-            None => {
-                self.deep_queue.pass_over(&claim.view);
-                Ok(cpu)
-            }
+            Some(made) => self.deepener.publish(claim, &made, packing)?,
+            None if give_up() => {}
+            None if sorted.has_hot() => self.deep_queue.pass_over(&claim.view),
+            None => self.deep_queue.fruitless.insert(&claim.view),
         }
+        Ok(cpu)
     }
 }
 
