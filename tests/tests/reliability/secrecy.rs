@@ -67,8 +67,9 @@ impl Drop for Owner {
     }
 }
 
+/// LZ4 leaves the secret legible, so that a search for it means something.
 fn small_daemon() -> Result<Daemon> {
-    Daemon::spawn(&["--size", "16M", "--pool-max", "1M"])
+    Daemon::spawn(&["--size", "16M", "--pool-max", "1M", "--codec", "lz4"])
 }
 
 fn reads_as_zeroes(daemon: &Daemon) -> Result<()> {

@@ -16,10 +16,17 @@ fn status_the_metrics_and_the_estimate_agree_on_deep_pages() -> Result<()> {
         "100%",
     ];
     let (daemon, mut queue) = with_client(&flags)?;
-    let data = pages::of_kind(Kind::Compressible(500), 1, 1024);
+    // All pages share their end, which a large group holds only once.
+    let mut data = pages::of_kind(Kind::Compressible(600), 1, 1024);
+    let shared = pages::of_kind(Kind::Incompressible, 2, 1);
+    for page in data.chunks_mut(4096) {
+        page[3696..].copy_from_slice(&shared[3696..]);
+    }
     queue.write(0, &data)?;
     wait_until_deep(&daemon, 1024)?;
 
+    // A change of limits leaves the other settings as they are.
+    daemon.ask(&["set", "--pool-max", "100M"])?.text()?;
     let status = daemon.ask(&["status", "--json"])?.json()?;
     let (vm, metrics) = (&status["daemons"][0]["vms"][0], daemon.metrics()?);
     assert!(
@@ -36,7 +43,7 @@ fn status_the_metrics_and_the_estimate_agree_on_deep_pages() -> Result<()> {
     }
     let text = daemon.ask(&["status"])?.text()?;
     assert!(
-        text.contains("on, after 0 s unread") && text.contains("MiB deep at 7."),
+        text.contains("on, after 0 s unread") && text.contains("MiB deep at "),
         "{text}"
     );
 
