@@ -60,6 +60,38 @@ fn ours<'a>(cascade: Cascade) -> (String, Encode<'a>, Decode<'a>) {
     (format!("`{cascade}`"), Box::new(encode), our_decoder())
 }
 
+/// As [`measure`], with a dictionary for single pages. A fault decodes a whole group.
+fn fast_zstd(pages: &[Page], level: i32, group: usize) -> Result<[f64; 3]> {
+    let sample: Vec<Page> = pages
+        .iter()
+        .step_by(pages.len() / SAMPLE_PAGES)
+        .copied()
+        .collect();
+    let dictionary = (group == 1).then(|| Dictionary::train(&sample)).flatten();
+    let dictionary = dictionary.as_ref().map_or(&[][..], Dictionary::bytes);
+    let mut encoder = zstd::bulk::Compressor::with_dictionary(level, dictionary)?;
+    let mut decoder = zstd::bulk::Decompressor::with_dictionary(dictionary)?;
+    let (mut bytes, mut times) = (0, [Duration::ZERO; 2]);
+    let (mut out, mut decoded) = (vec![0; 2 * group * PAGE_SIZE], vec![0; group * PAGE_SIZE]);
+    for pages in pages.chunks_exact(group) {
+        let pages = pages.as_flattened().to_vec();
+        let start = Instant::now();
+        let len = encoder.compress_to_buffer(&pages, &mut out[..])?;
+        let encoded = Instant::now();
+        decoder.decompress_to_buffer(&out[..len], &mut decoded[..])?;
+        times[1] += encoded.elapsed() * group as u32;
+        times[0] += encoded - start;
+        ensure!(decoded == pages, "a page came back wrong");
+        bytes += len.min(pages.len());
+    }
+    let [compress, decode] = times.map(|time| time.as_secs_f64() * 1e6 / pages.len() as f64);
+    Ok([
+        (pages.len() * PAGE_SIZE) as f64 / bytes as f64,
+        compress,
+        decode,
+    ])
+}
+
 /// liblzo2 is under the GPL, so only this benchmark loads it, at run time.
 fn liblzo2(library: &Library) -> Result<(String, Encode<'_>, Decode<'_>)> {
     type Call = unsafe extern "C" fn(*const u8, usize, *mut u8, *mut usize, *mut u8) -> c_int;
@@ -134,6 +166,7 @@ pub fn run() -> Result<()> {
     let reference = |name: &str, encode| (name.to_owned(), encode, our_decoder());
     let methods = [
         ours(Cascade::default()),
+        ours("wk64,lz4".parse().map_err(anyhow::Error::msg)?),
         ours(Cascade::of(CodecId::Wk64)),
         ours(Cascade::of(CodecId::WkDm)),
         reference(
@@ -163,6 +196,16 @@ pub fn run() -> Result<()> {
         let tuned = measure(corpora[0].as_chunks().0, &mut encode, &mut decode)?;
         let held_out = measure(corpora[1].as_chunks().0, &mut encode, &mut decode)?;
         rows.push(report::row(&name, &[&tuned[..1], &held_out].concat(), 2));
+    }
+    for (level, group) in [(-1, 1), (1, 1), (-1, 8), (1, 8)] {
+        let [tuned, held_out] = corpora
+            .each_ref()
+            .map(|pages| fast_zstd(pages.as_chunks().0, level, group));
+        let name = match group {
+            1 => format!("libzstd, level {level}, a trained dictionary"),
+            _ => format!("libzstd, level {level}, {group} neighbours together"),
+        };
+        rows.push(report::row(&name, &[&tuned?[..1], &held_out?].concat(), 2));
     }
     report::table(
         &[
