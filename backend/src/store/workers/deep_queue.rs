@@ -16,6 +16,8 @@ const MIN_PERIOD: Duration = Duration::from_secs(1);
 const MAX_DEAD: usize = ZONE_SIZE / 8;
 /// An open zone with less is left to fill.
 const MIN_OPEN_BYTES: u32 = 16 << 10;
+/// A guest that opens zones more often outruns deep packing, whose work would only be spilled.
+const LULL: Duration = Duration::from_secs(1);
 
 pub struct DeepQueue {
     /// The oldest last.
@@ -26,6 +28,8 @@ pub struct DeepQueue {
     /// What was read before this is not known.
     started: Instant,
     period_began: Instant,
+    /// The zones that the guest has opened, and when that count was first seen.
+    opened: (u64, Instant),
 }
 
 impl Default for DeepQueue {
@@ -36,6 +40,7 @@ impl Default for DeepQueue {
             fruitless: Fruitless::default(),
             started: Instant::now(),
             period_began: Instant::now(),
+            opened: (0, Instant::now()),
         }
     }
 }
@@ -54,6 +59,14 @@ impl DeepQueue {
         self.passed_over.insert((zone.id, zone.birth));
     }
 
+    fn is_lull(&mut self, pool: &Pool) -> bool {
+        let opened = pool.opened_by_guest.get();
+        if opened != self.opened.0 {
+            self.opened = (opened, Instant::now());
+        }
+        self.opened.1.elapsed() >= LULL
+    }
+
     /// Claims the oldest zone that is due. Unless it `spares_hot`, none is passed over.
     pub fn claim<'a>(
         &mut self,
@@ -63,7 +76,8 @@ impl DeepQueue {
         spares_hot: bool,
     ) -> Option<Claim<'a>> {
         let (now, known_for) = (Birth::now(), self.started.elapsed());
-        let (is_near_cap, is_unread) = (pool.is_near_cap(), index.recent_reads.is_empty());
+        let makes_room = (self.is_lull(pool) || !spares_hot) && pool.is_near_cap();
+        let is_unread = index.recent_reads.is_empty();
         let is_due = |zone: &ZoneView| {
             let is_old = zone.birth.age(now).min(known_for) >= after;
             let is_due = match zone.stream {
@@ -74,7 +88,7 @@ impl DeepQueue {
                 // Hot pages would only move on to the next open zone.
                 Stream::Packed if zone.open => is_old && is_unread && zone.live >= MIN_OPEN_BYTES,
                 // This comes before spilling, whatever the pages' age.
-                Stream::Packed => is_old || is_near_cap,
+                Stream::Packed => is_old || makes_room,
                 _ => false,
             };
             is_due
