@@ -152,6 +152,21 @@ fn reported_pressure_gives_memory_back_at_once_and_for_a_while() {
 }
 
 #[test]
+fn a_balloon_that_is_raided_in_small_steps_counts_as_pressure() {
+    let mut rig = Rig::squeezed();
+    let reasons = [256.0, 512.0].map(|taken| {
+        let balloon = Balloon {
+            guest: rig.guest + taken,
+            ram: 2.0 * BUDGET,
+            pressure: false,
+            killed: false,
+        };
+        rig.split.step(&rig.model, &rig.limits, balloon, 0.1).reason
+    });
+    assert_eq!(reasons, [Reason::Limit, Reason::Pressure]);
+}
+
+#[test]
 fn what_the_swap_can_hold_comes_before_the_budget() {
     let mut rig = Rig::squeezed();
     rig.limits.swap_floor = 1.5 * BUDGET;

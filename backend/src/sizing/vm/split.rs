@@ -77,6 +77,9 @@ pub fn cheapest(targets: impl IntoIterator<Item = f64>, cost: impl Fn(f64) -> f6
 pub struct Split {
     /// The guest's size as last asked for, and as last seen.
     last: Option<(f64, f64)>,
+    /// The size past which the guest has taken frames unasked. Its OOM handler takes only
+    /// a MiB at a time, so this does not follow the guest up.
+    allowed: Option<f64>,
     /// The guest was over the budget, and has yet to come down to its target. The pool
     /// must take what it pushes out meanwhile.
     descending: bool,
@@ -97,7 +100,8 @@ impl Split {
             .min(balloon.ram);
 
         // A balloon that shrinks unasked has been raided by the guest's OOM handler.
-        let is_dire = balloon.killed || guest > asked.max(before) + close;
+        let allowed = self.allowed.unwrap_or(guest);
+        let is_dire = balloon.killed || guest > allowed + close;
         if balloon.pressure || is_dire {
             // Only a guest that cannot live in the whole budget is let out of it.
             let most = if is_dire && before + close >= ceiling {
@@ -178,6 +182,7 @@ impl Split {
             budget - guest.max(request)
         };
         self.last = Some((request, guest));
+        self.allowed = Some(request.max(if is_dire { guest } else { guest.min(allowed) }));
         Plan {
             guest_target,
             pool_target,

@@ -128,7 +128,7 @@ fn memory_that_cannot_be_swapped_is_given_back_with_no_oom_kill_and_the_run_repl
     let mut guest = large_guest(&daemon, &qmp).boot()?;
     squeeze(&mut guest, &daemon)?;
 
-    guest.run("mkdir /pinned; mount -t ramfs none /pinned; dd if=/dev/zero of=/pinned/file bs=1M count=140")?;
+    guest.run("mkdir /pinned; mount -t ramfs none /pinned; dd if=/dev/zero of=/pinned/file bs=1M count=148")?;
     wait_for(&daemon, "the guest to keep what it took", |now| {
         now.is_sized_by("guest_pressure")
             && now.get("pagepress_guest_ram_bytes") > (230 * MIB) as f64
