@@ -158,10 +158,7 @@ fn background(samples: &mut Samples, store: &Store) {
             &activity.packed_pages,
         ),
         (
-            (
-                "deep_packed_pages_total",
-                "Pages that the packer has been through at the deep level.",
-            ),
+            ("deep_packed_pages_total", "Pages that were packed deeply."),
             &store.deep_activity().packed_pages,
         ),
         (

@@ -43,6 +43,16 @@ pub fn halving(seed: u64, bytes: u64) -> Vec<u8> {
     pages::of_kind(kind, seed, (bytes / PAGE) as usize)
 }
 
+/// Pages that gain by deep packing: all share their end, which a large group holds only once.
+pub fn alike(count: usize) -> Vec<u8> {
+    let mut data = pages::of_kind(Kind::Compressible(600), 1, count);
+    let shared = pages::of_kind(Kind::Incompressible, 2, 1);
+    for page in data.chunks_mut(PAGE_SIZE) {
+        page[3696..].copy_from_slice(&shared[3696..]);
+    }
+    data
+}
+
 /// The page of `data` that is at `slot` if `data` starts at slot 0.
 pub fn page(data: &[u8], slot: u64) -> &[u8] {
     &data[(slot * PAGE) as usize..][..PAGE_SIZE]
@@ -88,7 +98,7 @@ pub fn wait_until_packed(daemon: &Daemon) -> Result<()> {
     })
 }
 
-/// Waits until the packer has been through that many pages at the deep level.
+/// Waits until that many pages have been packed deeply.
 pub fn wait_until_deep(daemon: &Daemon, pages: u64) -> Result<()> {
     wait::until("deep packing", 600, || {
         metric(daemon, "pagepress_deep_packed_pages_total").is_ok_and(|done| done >= pages)

@@ -2,7 +2,9 @@
 
 use anyhow::Result;
 use pagepress_tests::daemon::fleet::Fleet;
-use pagepress_tests::verify::steps::{MIB, halving, metric, verify, wait_for};
+use pagepress_tests::verify::steps::{
+    MIB, alike, halving, metric, verify, wait_for, wait_until_deep, wait_until_packed,
+};
 
 #[test]
 fn a_reload_adds_removes_and_retunes_without_disturbing_the_rest() -> Result<()> {
@@ -39,6 +41,23 @@ fn a_reload_adds_removes_and_retunes_without_disturbing_the_rest() -> Result<()>
     );
     assert!(fleet.daemon.stop()?.success() && !fleet.socket("added").exists());
     Ok(())
+}
+
+#[test]
+fn a_reload_turns_deep_packing_on() -> Result<()> {
+    let config = |age| format!("[vm.a]\nrecompress-after = '0s'\ndeep-after = '{age}'");
+    let fleet = Fleet::spawn(&config("never"))?;
+    let (mut queue, data) = (fleet.connect("a")?, alike(512));
+    queue.write(0, &data)?;
+    wait_until_packed(&fleet.daemon)?;
+    assert_eq!(
+        metric(&fleet.daemon, "pagepress_deep_packed_pages_total")?,
+        0
+    );
+
+    fleet.reload(&config("0s"))?;
+    wait_until_deep(&fleet.daemon, 256)?;
+    verify(&mut queue, 0, &data)
 }
 
 #[test]

@@ -1,9 +1,8 @@
 //! The three levels, as an operator sees them.
 
 use anyhow::Result;
-use pagepress_tests::client::pages::{self, Kind};
 use pagepress_tests::daemon::estimate::{estimate, figure};
-use pagepress_tests::verify::steps::{metric, verify, wait_until_deep, with_client};
+use pagepress_tests::verify::steps::{alike, metric, verify, wait_until_deep, with_client};
 
 #[test]
 fn status_the_metrics_and_the_estimate_agree_on_deep_pages() -> Result<()> {
@@ -16,12 +15,7 @@ fn status_the_metrics_and_the_estimate_agree_on_deep_pages() -> Result<()> {
         "100%",
     ];
     let (daemon, mut queue) = with_client(&flags)?;
-    // All pages share their end, which a large group holds only once.
-    let mut data = pages::of_kind(Kind::Compressible(600), 1, 1024);
-    let shared = pages::of_kind(Kind::Incompressible, 2, 1);
-    for page in data.chunks_mut(4096) {
-        page[3696..].copy_from_slice(&shared[3696..]);
-    }
+    let data = alike(1024);
     queue.write(0, &data)?;
     wait_until_deep(&daemon, 1024)?;
 
