@@ -19,6 +19,7 @@ struct Period {
 pub struct RecentReads {
     periods: [Period; 2],
     current: AtomicUsize,
+    inserted: AtomicU64,
 }
 
 impl RecentReads {
@@ -32,6 +33,7 @@ impl RecentReads {
         Ok(Self {
             periods: [period()?, period()?],
             current: AtomicUsize::new(0),
+            inserted: AtomicU64::new(0),
         })
     }
 
@@ -40,10 +42,16 @@ impl RecentReads {
         // Only looking leaves the cache lines shared among the queue threads.
         if !Bitmap(&period.slots).contains(slot.0 as usize) {
             Bitmap(&period.slots).insert(slot.0 as usize);
+            self.inserted.fetch_add(1, Relaxed);
         }
         if !period.has_any.load(Relaxed) {
             period.has_any.store(true, Relaxed);
         }
+    }
+
+    /// Counts each slot once for each period in which it was read.
+    pub fn inserted(&self) -> u64 {
+        self.inserted.load(Relaxed)
     }
 
     pub fn contains(&self, slot: Slot) -> bool {

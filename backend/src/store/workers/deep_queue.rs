@@ -16,8 +16,11 @@ const MIN_PERIOD: Duration = Duration::from_secs(1);
 const MAX_DEAD: usize = ZONE_SIZE / 8;
 /// An open zone with less is left to fill.
 const MIN_OPEN_BYTES: u32 = 16 << 10;
-/// A guest that opens zones more often outruns deep packing, whose work would only be spilled.
-const LULL: Duration = Duration::from_secs(1);
+/// Deep packing takes about this long to free a zone. A guest that fills them faster outruns
+/// it, and the work would only be spilled.
+const LULL: Duration = Duration::from_secs(5);
+/// A guest that reads so many more pages in that time is not done with the others either.
+const LULL_READS: u64 = 256;
 
 pub struct DeepQueue {
     /// The oldest last.
@@ -28,8 +31,8 @@ pub struct DeepQueue {
     /// What was read before this is not known.
     started: Instant,
     period_began: Instant,
-    /// The zones that the guest has opened, and when that count was first seen.
-    opened: (u64, Instant),
+    /// A measure of what the guest has done so far, and when it was last seen to change.
+    activity: (u64, Instant),
 }
 
 impl Default for DeepQueue {
@@ -40,7 +43,7 @@ impl Default for DeepQueue {
             fruitless: Fruitless::default(),
             started: Instant::now(),
             period_began: Instant::now(),
-            opened: (0, Instant::now()),
+            activity: (0, Instant::now()),
         }
     }
 }
@@ -59,12 +62,12 @@ impl DeepQueue {
         self.passed_over.insert((zone.id, zone.birth));
     }
 
-    fn is_lull(&mut self, pool: &Pool) -> bool {
-        let opened = pool.opened_by_guest.get();
-        if opened != self.opened.0 {
-            self.opened = (opened, Instant::now());
+    fn is_lull(&mut self, pool: &Pool, index: &Index) -> bool {
+        let activity = pool.opened_by_guest.get() + index.recent_reads.inserted() / LULL_READS;
+        if activity != self.activity.0 {
+            self.activity = (activity, Instant::now());
         }
-        self.opened.1.elapsed() >= LULL
+        self.activity.1.elapsed() >= LULL
     }
 
     /// Claims the oldest zone that is due. Unless it `spares_hot`, none is passed over.
@@ -76,7 +79,7 @@ impl DeepQueue {
         spares_hot: bool,
     ) -> Option<Claim<'a>> {
         let (now, known_for) = (Birth::now(), self.started.elapsed());
-        let makes_room = (self.is_lull(pool) || !spares_hot) && pool.is_near_cap();
+        let makes_room = (self.is_lull(pool, index) || !spares_hot) && pool.is_near_cap();
         let is_unread = index.recent_reads.is_empty();
         let is_due = |zone: &ZoneView| {
             let is_old = zone.birth.age(now).min(known_for) >= after;
