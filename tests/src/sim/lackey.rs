@@ -47,13 +47,15 @@ pub fn trace((program, shrink): (Program, usize)) -> Result<Trace> {
     Ok(Trace::new(program.name(), touches, ratio(program)?))
 }
 
-/// lackey gives no contents, so this is the default codec's on a heap of the same program.
+/// lackey gives no contents, so this is measured on a heap of the same program. The codec is
+/// fixed, so that the policy's figures do not move with the default.
 fn ratio(program: Program) -> Result<f64> {
     let heap = capture::pages(program)?;
     let (mut chooser, mut coder) = (Chooser::default(), Coder::default());
     let mut output = [0; _];
+    let cascade: Cascade = "wk64,lz4".parse().map_err(anyhow::Error::msg)?;
     let sizes = heap.as_chunks::<PAGE_SIZE>().0.iter().map(|page| {
-        let (_, len) = chooser.encode(Cascade::default(), &mut coder, page, &mut output);
+        let (_, len) = chooser.encode(cascade, &mut coder, page, &mut output);
         pagepress::store::footprint(1, len)
     });
     Ok(heap.len() as f64 / sizes.sum::<usize>() as f64)
