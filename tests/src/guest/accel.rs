@@ -54,8 +54,9 @@ impl Accel {
 
     /// Emulated vCPUs share one thread unless they are to be `parallel`.
     pub(super) fn qemu_args(self, parallel: bool) -> [&'static str; 4] {
-        // Without RDRAND, a guest spins to gather entropy.
-        let emulated = "qemu64,rdrand=on";
+        // Without RDRAND, a guest spins to gather entropy. QEMU 7.2's CMPXCHG16B can leave
+        // garbage in the flags, and an interrupt just then makes the guest panic.
+        let emulated = "qemu64,rdrand=on,cx16=off";
         let (accel, cpu) = match self {
             Self::Kvm => ("kvm", "host"),
             Self::Tcg if parallel => ("tcg,tb-size=256,thread=multi", emulated),
