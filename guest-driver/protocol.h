@@ -16,9 +16,15 @@
 #define PAGEPRESS_T_HELLO	0x70700010
 #define PAGEPRESS_T_FREE	0x70700020
 #define PAGEPRESS_T_REPORT	0x70700030
+#define PAGEPRESS_T_URGENT_READ	0x70700040
 
 #define PAGEPRESS_F_FREE	0x1
 #define PAGEPRESS_F_REPORT	0x2
+#define PAGEPRESS_F_URGENT_READ	0x4
+
+#define PAGEPRESS_A_RELEASE	0x1
+
+#define PAGEPRESS_S_PENDING	0xff
 
 struct pagepress_hello {
 	__le64 magic;
@@ -40,6 +46,16 @@ struct pagepress_report {
 	__le64 file_refaults;
 	__le64 direct_scans;
 	__le64 oom_kills;
+};
+
+struct pagepress_times {
+	__le64 stall_us;
+	__le64 read_wait_us;
+};
+
+struct pagepress_advice {
+	__le32 flags;
+	__le32 reserved;
 };
 
 #endif

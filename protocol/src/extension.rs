@@ -12,9 +12,19 @@ pub const VERSION: u32 = 1;
 pub const T_HELLO: u32 = 0x7070_0010;
 pub const T_FREE: u32 = 0x7070_0020;
 pub const T_REPORT: u32 = 0x7070_0030;
+/// A read that is served before the requests ahead of it, and whose status is written at once.
+pub const T_URGENT_READ: u32 = 0x7070_0040;
 
 pub const F_FREE: u32 = 1;
 pub const F_REPORT: u32 = 2;
+pub const F_URGENT_READ: u32 = 4;
+
+/// In an [`Advice`]: free each slot once its page has been read.
+pub const A_RELEASE: u32 = 1;
+
+/// What a driver puts in the status byte of an urgent read. With any other value there,
+/// the read has been answered.
+pub const S_PENDING: u8 = 0xff;
 
 /// Sent by the driver, and answered in kind.
 #[derive(Clone, Copy, Debug, Default, FromBytes, Immutable, IntoBytes)]
@@ -49,4 +59,24 @@ pub struct Report {
     /// Pages scanned by tasks that had to reclaim memory before they could go on.
     pub direct_scans: U64,
     pub oom_kills: U64,
+}
+
+/// What paging has cost the guest since it booted. It may follow a [`Report`].
+#[derive(Clone, Copy, Debug, Default, FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+#[non_exhaustive]
+pub struct Times {
+    /// In which some task waited for memory.
+    pub stall_us: U64,
+    /// That tasks spent in the driver, waiting for reads.
+    pub read_wait_us: U64,
+}
+
+/// The reply to a [`Report`], for a driver that leaves room for one.
+#[derive(Clone, Copy, Debug, Default, FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+#[non_exhaustive]
+pub struct Advice {
+    pub flags: U32,
+    pub reserved: U32,
 }

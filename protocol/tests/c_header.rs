@@ -11,8 +11,8 @@ const HEADER: &str = include_str!("../../guest-driver/protocol.h");
 
 macro_rules! layout {
     ($c:literal, $rust:ident, $($field:ident),*) => {{
-        // Destructured, so that a new field cannot be left out.
-        let $rust { $($field),* } = $rust::default();
+        let $rust { $($field,)* .. } = $rust::default();
+        assert_eq!(0 $(+ size_of_val(&$field))*, size_of::<$rust>(), "a field is left out");
         let mut facts = vec![(format!("sizeof(struct {})", $c), size_of::<$rust>() as u64)];
         $(
             let name = stringify!($field);
@@ -33,8 +33,12 @@ fn the_c_header_agrees_on_every_constant_and_field() {
         ("T_HELLO", T_HELLO.into()),
         ("T_FREE", T_FREE.into()),
         ("T_REPORT", T_REPORT.into()),
+        ("T_URGENT_READ", T_URGENT_READ.into()),
         ("F_FREE", F_FREE.into()),
         ("F_REPORT", F_REPORT.into()),
+        ("F_URGENT_READ", F_URGENT_READ.into()),
+        ("A_RELEASE", A_RELEASE.into()),
+        ("S_PENDING", S_PENDING.into()),
     ];
     let layouts = [
         layout!(
@@ -57,6 +61,8 @@ fn the_c_header_agrees_on_every_constant_and_field() {
             direct_scans,
             oom_kills
         ),
+        layout!("pagepress_times", Times, stall_us, read_wait_us),
+        layout!("pagepress_advice", Advice, flags, reserved),
     ];
     // One more for the include guard.
     assert_eq!(HEADER.matches("#define").count(), constants.len() + 1);

@@ -9,6 +9,7 @@ mod histogram;
 #[cfg(any(test, fuzzing))]
 pub mod properties;
 mod queue;
+mod reports;
 mod request;
 mod state;
 mod stats;
@@ -16,7 +17,8 @@ mod vhost;
 
 pub use self::error::Refusal;
 pub use self::histogram::Histogram;
-pub use self::state::{Device, Options, Pressure};
+pub use self::reports::Pressure;
+pub use self::state::{Device, Options};
 pub use self::stats::Traffic;
 pub use self::vhost::server::Server;
 pub use crate::sys::listener::{Socket, SocketError};

@@ -3,13 +3,11 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use pagepress_protocol::extension::Report;
-
+use super::reports::{Pressure, Reports};
 use super::stats::Traffic;
 use crate::store::{Counter, Store};
-use crate::sys::sync::Mutex;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
@@ -22,13 +20,6 @@ pub struct Options {
     pub retain: bool,
 }
 
-/// The guest's latest report on its memory. It cannot be trusted.
-#[derive(Clone, Copy)]
-pub struct Pressure {
-    pub report: Report,
-    pub at: Instant,
-}
-
 /// One VM's store, and what its front ends have done with it.
 pub struct Device {
     pub store: Arc<Store>,
@@ -38,7 +29,7 @@ pub struct Device {
     pub(crate) assisted_reads: Arc<Counter>,
     pub(super) options: Options,
     pub(super) connected: AtomicBool,
-    pub(super) pressure: Arc<Mutex<Option<Pressure>>>,
+    pub(crate) reports: Arc<Reports>,
 }
 
 impl Device {
@@ -50,13 +41,13 @@ impl Device {
             assisted_reads: Arc::default(),
             options,
             connected: AtomicBool::new(false),
-            pressure: Arc::default(),
+            reports: Arc::default(),
         }
     }
 
     /// `None` unless a driver has reported over the present connection.
     pub fn pressure(&self) -> Option<Pressure> {
-        *self.pressure.lock()
+        self.reports.pressure()
     }
 
     pub fn is_connected(&self) -> bool {

@@ -4,6 +4,8 @@ use std::sync::Arc;
 
 use pagepress_protocol::MAX_QUEUES;
 
+use pagepress_protocol::extension::Times;
+
 use super::samples::Samples;
 use crate::control::Host;
 use crate::device::{Pressure, Refusal, Traffic};
@@ -33,6 +35,9 @@ pub fn render(host: &Host) -> prometheus::Result<String> {
         super::sizing::add(&mut samples, host, &vm);
         if let Some(pressure) = device.pressure() {
             guest(&mut samples, pressure);
+        }
+        if let Some(times) = device.reports.times() {
+            guest_times(&mut samples, times);
         }
     }
     samples.encode()
@@ -339,5 +344,26 @@ fn guest(samples: &mut Samples, Pressure { report, at }: Pressure) {
         ),
     ] {
         samples.counter(name, None, value.get() as f64);
+    }
+}
+
+fn guest_times(samples: &mut Samples, times: Times) {
+    for (name, micros) in [
+        (
+            (
+                "guest_memory_stall_seconds_total",
+                "Time in which some guest task waited for memory.",
+            ),
+            times.stall_us,
+        ),
+        (
+            (
+                "guest_read_wait_seconds_total",
+                "Time that guest tasks waited for the device's reads.",
+            ),
+            times.read_wait_us,
+        ),
+    ] {
+        samples.counter(name, None, micros.get() as f64 / 1e6);
     }
 }

@@ -3,6 +3,9 @@
 //! They overlap, but complete in the order that they came. After a crash QEMU
 //! resumes a ring at its used index, so exactly the unacknowledged requests come
 //! again, and each is safe to repeat.
+//!
+//! An urgent read keeps its place in that order too, but the guest does not wait for it:
+//! the read is served first, and the guest watches its status byte.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -33,6 +36,8 @@ pub struct QueueHandler {
     newest: RequestId,
     waits_for_room: bool,
     wants_kicks: bool,
+    /// The driver has sent an urgent read, so the ring is looked at after every page.
+    expects_urgent: bool,
     /// Takes no more requests until the ring starts again.
     halted: bool,
 }
@@ -47,6 +52,7 @@ impl QueueHandler {
             newest: RequestId::default(),
             waits_for_room: false,
             wants_kicks: true,
+            expects_urgent: false,
             halted: true,
         }
     }
@@ -54,6 +60,7 @@ impl QueueHandler {
     pub fn start(&mut self) {
         self.halted = false;
         self.wants_kicks = true;
+        self.expects_urgent = false;
     }
 
     pub fn halt(&mut self) {
@@ -122,6 +129,40 @@ impl QueueHandler {
 
     /// Does up to `most` pages. Returns how many it did, and how many requests it completed.
     fn serve(&mut self, most: usize, context: &mut Context) -> (usize, usize) {
+        if !self.expects_urgent {
+            return self.serve_in_order(most, context);
+        }
+        let (mut pages, mut completed) = (0, 0);
+        for round in 0..most {
+            if round > 0 {
+                self.take_requests(context);
+            }
+            let urgent = self.serve_urgent(most - pages, context);
+            let (next, finished) = self.serve_in_order((most - pages - urgent).min(1), context);
+            (pages, completed) = (pages + urgent + next, completed + finished);
+            if urgent + next == 0 || pages == most || self.requests.is_empty() {
+                break;
+            }
+        }
+        (pages, completed)
+    }
+
+    /// Does up to `most` pages of urgent reads, and answers those that are done. Returns how many it did.
+    fn serve_urgent(&mut self, most: usize, context: &mut Context) -> usize {
+        let mut budget = most;
+        for index in 0..self.requests.len() {
+            if self.requests[index].is_urgent() {
+                let memory = self.ring.memory();
+                self.advance(index, &mut budget, &memory, context);
+                if self.requests[index].is_finished() {
+                    self.requests[index].answer(&memory, context);
+                }
+            }
+        }
+        most - budget
+    }
+
+    fn serve_in_order(&mut self, most: usize, context: &mut Context) -> (usize, usize) {
         let memory = self.ring.memory();
         let (mut budget, mut index, mut completed) = (most, 0, 0);
         while index < self.requests.len() {
@@ -177,6 +218,7 @@ impl QueueHandler {
             if taken > 0 {
                 request.prefetch(context);
             }
+            self.expects_urgent |= request.is_urgent();
             self.requests.push_back(request);
             taken += 1;
         }
@@ -220,17 +262,9 @@ impl QueueHandler {
             .iter()
             .take_while(|request| request.is_finished())
             .count();
-        for request in self.requests.drain(..finished) {
-            // One that was refused half way leaves pages on offer.
-            if let Some(assistant) = &mut context.assistant {
-                assistant.withdraw(|key| (key.queue, key.request) == (self.queue, request.id));
-            }
-            if self
-                .ring
-                .add_used(request.head, request.finish(memory, context))
-                .is_err()
-                && !self.halted
-            {
+        for mut request in self.requests.drain(..finished) {
+            let len = request.answer(memory, context);
+            if self.ring.add_used(request.head, len).is_err() && !self.halted {
                 self.halted = true;
                 context.refuse(self.queue, Refusal::BadRing, None);
             }

@@ -2,6 +2,8 @@
 //! what the guest sends, and the room for the reply. How the guest has cut them
 //! into descriptors makes no difference.
 
+use std::sync::atomic::Ordering::{Relaxed, Release};
+
 use pagepress_protocol::{MAX_CHAIN, MAX_QUEUE_SIZE, PAGE_SIZE};
 use virtio_queue::desc::split::Descriptor;
 use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
@@ -169,10 +171,14 @@ impl Chain {
         })
     }
 
-    /// Returns whether there was a place for it.
+    pub fn status(&self, memory: &GuestMemoryMmap) -> Option<u8> {
+        memory.load(self.status?, Relaxed).ok()
+    }
+
+    /// Returns whether there was a place for it. A guest that sees it sees the reply too.
     pub fn write_status(&self, memory: &GuestMemoryMmap, status: u8) -> bool {
         self.status
-            .is_some_and(|address| memory.write_obj(status, address).is_ok())
+            .is_some_and(|address| memory.store(status, address, Release).is_ok())
     }
 }
 

@@ -6,10 +6,10 @@ use super::assistant::Assistant;
 use super::store_events::{StoreEvent, StoreEvents};
 use crate::codec::{PAGE_SIZE, Page};
 use crate::device::error::Refusal;
-use crate::device::state::{Device, Pressure};
+use crate::device::reports::Reports;
+use crate::device::state::Device;
 use crate::device::stats::Traffic;
 use crate::store::{Counter, Scratch, Slot, Store};
-use crate::sys::sync::Mutex;
 
 /// Aligned, so that copies to and from guest pages move whole cache lines.
 #[repr(align(64))]
@@ -19,7 +19,7 @@ pub struct Context {
     pub store: Arc<Store>,
     pub traffic: Arc<Traffic>,
     pub store_events: Arc<StoreEvents>,
-    pub pressure: Arc<Mutex<Option<Pressure>>>,
+    pub reports: Arc<Reports>,
     pub assisted_reads: Arc<Counter>,
     /// `None` if the device may use only one thread.
     pub assistant: Option<Assistant>,
@@ -38,7 +38,7 @@ impl Context {
             store: Arc::clone(&device.store),
             traffic,
             store_events,
-            pressure: Arc::clone(&device.pressure),
+            reports: Arc::clone(&device.reports),
             assistant: (device.options.threads > 1).then(assistant),
             assisted_reads: Arc::clone(&device.assisted_reads),
             last_writer: None,

@@ -18,7 +18,6 @@ use super::parse::{self, HEADER_LEN, Operation};
 use super::store_events::{RequestId, StoreEvent};
 use crate::codec::{PAGE_SIZE, Page};
 use crate::device::error::Refusal;
-use crate::device::state::Pressure;
 use crate::store::{Error, Fetched, Patch, Slot, Tier};
 
 const PAGE: u64 = PAGE_SIZE as u64;
@@ -53,6 +52,8 @@ pub struct Request {
     refusal: Option<(Refusal, Option<Slot>)>,
     /// The wait for room has failed. If the request still finds none, it is refused with this.
     pub room_error: Option<Error>,
+    /// The length for the used ring, once the status is written.
+    answered: Option<u32>,
 }
 
 impl Request {
@@ -98,17 +99,15 @@ impl Request {
         self.ranges.retain(|range| !range.is_empty());
         match self.operation {
             Operation::Read { .. } => self.written = self.chain.output_len(),
+            Operation::Answered => self.answered = Some(1),
             Operation::GetId => {
                 let mut serial = [0; SERIAL_LEN];
                 serial[..SERIAL_PREFIX.len()].copy_from_slice(SERIAL_PREFIX.as_bytes());
                 self.reply(memory, &serial)?;
             }
             Operation::Hello(reply) => self.reply(memory, reply.as_bytes())?,
-            Operation::Report(report) => {
-                *context.pressure.lock() = Some(Pressure {
-                    report,
-                    at: Instant::now(),
-                })
+            Operation::Report(report, times) => {
+                self.reply(memory, context.reports.receive(report, times).as_bytes())?;
             }
             _ => {}
         }
@@ -140,8 +139,27 @@ impl Request {
         matches!(self.operation, Operation::Write { .. })
     }
 
-    /// Writes the status; returns the length for the used ring.
-    pub fn finish(&self, memory: &GuestMemoryMmap, context: &Context) -> u32 {
+    /// Whether the guest waits for this request's status, and not for the used ring.
+    pub fn is_urgent(&self) -> bool {
+        self.answered.is_none()
+            && matches!(
+                self.operation,
+                Operation::Read {
+                    is_urgent: true,
+                    ..
+                }
+            )
+    }
+
+    /// Writes the status, once; returns the length for the used ring.
+    pub fn answer(&mut self, memory: &GuestMemoryMmap, context: &mut Context) -> u32 {
+        if let Some(len) = self.answered {
+            return len;
+        }
+        // One that was refused half way leaves pages on offer.
+        if let Some(assistant) = &mut context.assistant {
+            assistant.withdraw(|key| (key.queue, key.request) == (self.queue, self.id));
+        }
         let (status, written) = match self.refusal {
             None => (VIRTIO_BLK_S_OK as u8, self.written as u32),
             Some((refusal, slot)) => {
@@ -149,7 +167,8 @@ impl Request {
                 (refusal.status(), 0)
             }
         };
-        written + u32::from(self.chain.write_status(memory, status))
+        let len = written + u32::from(self.chain.write_status(memory, status));
+        *self.answered.insert(len)
     }
 
     pub fn is_read(&self) -> bool {
@@ -160,7 +179,7 @@ impl Request {
     pub fn pages_for(&self, task: Task) -> impl Iterator<Item = (PageKey, GuestAddress)> + Clone {
         let (start, left) = match (task, self.operation, self.ranges.last()) {
             (Task::Compress, Operation::Write { start }, Some(range))
-            | (Task::Deliver, Operation::Read { start }, Some(range)) => (start, range.clone()),
+            | (Task::Deliver, Operation::Read { start, .. }, Some(range)) => (start, range.clone()),
             _ => (0, 0..0),
         };
         (left.start.div_ceil(PAGE)..left.end / PAGE).map_while(move |slot| {
@@ -268,7 +287,7 @@ impl Request {
         page: &Page,
         memory: &GuestMemoryMmap,
     ) -> Result<(), Refusal> {
-        let Operation::Read { start } = self.operation else {
+        let Operation::Read { start, .. } = self.operation else {
             return Ok(());
         };
         self.chain

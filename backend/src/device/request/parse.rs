@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use pagepress_protocol::extension::{self, Hello, Report, Run};
+use pagepress_protocol::extension::{self, Hello, Report, Run, Times};
 use pagepress_protocol::{
     MAX_RANGES, MAX_REQUEST_BYTES, PAGE_SIZE, RequestHeader, SECTOR_SIZE, SectorRange,
 };
@@ -19,6 +19,7 @@ use crate::device::error::Refusal;
 use crate::store::ByteCount;
 
 pub const HEADER_LEN: u64 = size_of::<RequestHeader>() as u64;
+const FEATURES: u32 = extension::F_FREE | extension::F_REPORT | extension::F_URGENT_READ;
 /// Often enough to catch a guest that begins to thrash, and nothing to an idle one.
 const REPORT_INTERVAL_MS: u32 = 1000;
 
@@ -27,7 +28,10 @@ pub enum Operation {
     /// `start` is the device offset of the first byte of data.
     Read {
         start: u64,
+        is_urgent: bool,
     },
+    /// An urgent read that has come again after its answer. The guest may be using its buffers.
+    Answered,
     Write {
         start: u64,
     },
@@ -39,7 +43,7 @@ pub enum Operation {
     GetId,
     /// Holds the reply.
     Hello(Hello),
-    Report(Report),
+    Report(Report, Option<Times>),
 }
 
 /// Returns the operation, and leaves the device bytes that it covers in `ranges`.
@@ -62,7 +66,13 @@ pub fn parse(
         Ok(ranges[0].start)
     };
     let (operation, known_flags) = match header.kind.get() {
-        VIRTIO_BLK_T_IN => return transfer(room, sent).map(|start| Operation::Read { start }),
+        extension::T_URGENT_READ if chain.status(memory) != Some(extension::S_PENDING) => {
+            return Ok(Operation::Answered);
+        }
+        kind @ (VIRTIO_BLK_T_IN | extension::T_URGENT_READ) => {
+            let is_urgent = kind == extension::T_URGENT_READ;
+            return transfer(room, sent).map(|start| Operation::Read { start, is_urgent });
+        }
         VIRTIO_BLK_T_OUT => return transfer(sent, room).map(|start| Operation::Write { start }),
         VIRTIO_BLK_T_FLUSH => return Ok(Operation::Flush),
         VIRTIO_BLK_T_GET_ID if room == 0 => return Err(Refusal::BadLength),
@@ -73,7 +83,11 @@ pub fn parse(
         extension::T_HELLO => {
             return answer_hello(read_value(memory, chain, HEADER_LEN)?).map(Operation::Hello);
         }
-        extension::T_REPORT => return read_value(memory, chain, HEADER_LEN).map(Operation::Report),
+        extension::T_REPORT => {
+            let report = read_value(memory, chain, HEADER_LEN)?;
+            let times = read_value(memory, chain, HEADER_LEN + size_of::<Report>() as u64);
+            return Ok(Operation::Report(report, times.ok()));
+        }
         extension::T_FREE => {
             for run in read_list::<Run>(memory, chain)? {
                 let Run { first, count } = run?;
@@ -107,7 +121,7 @@ fn answer_hello(theirs: Hello) -> Result<Hello, Refusal> {
     Ok(Hello {
         magic: theirs.magic,
         version: theirs.version.get().min(extension::VERSION).into(),
-        features: theirs.features & (extension::F_FREE | extension::F_REPORT),
+        features: theirs.features & FEATURES,
         report_interval_ms: REPORT_INTERVAL_MS.into(),
         reserved: 0.into(),
     })

@@ -137,7 +137,7 @@ impl Acceptor {
         session.close(Duration::ZERO);
         drop(daemon);
         let ended_by_peer = self.current.lock().session.take().is_some();
-        *device.pressure.lock() = None;
+        device.reports.forget();
         device.connected.store(false, Relaxed);
 
         let has_used_store = admission

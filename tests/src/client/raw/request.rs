@@ -1,5 +1,6 @@
 //! A virtio-blk request laid out in guest memory.
 
+use pagepress_protocol::extension::{S_PENDING, T_URGENT_READ};
 use pagepress_protocol::{RequestHeader, SECTOR_SIZE, SectorRange};
 use virtio_bindings::virtio_blk::{
     VIRTIO_BLK_S_IOERR, VIRTIO_BLK_S_OK, VIRTIO_BLK_S_UNSUPP, VIRTIO_BLK_T_IN, VIRTIO_BLK_T_OUT,
@@ -72,6 +73,12 @@ impl Request {
         Self::new(memory, VIRTIO_BLK_T_IN, offset / SECTOR_SIZE, &[], len)
     }
 
+    pub fn urgent_read(memory: &Memory, offset: u64, len: usize) -> Self {
+        let read = Self::new(memory, T_URGENT_READ, offset / SECTOR_SIZE, &[], len);
+        memory.write(read.status, &[S_PENDING]);
+        read
+    }
+
     pub fn write(memory: &Memory, offset: u64, data: &[u8]) -> Self {
         Self::new(memory, VIRTIO_BLK_T_OUT, offset / SECTOR_SIZE, data, 0)
     }
@@ -114,7 +121,7 @@ impl Request {
 
     pub fn status(&self) -> Status {
         match self.memory.read(self.status, 1)[0] {
-            UNWRITTEN => Status::Unwritten,
+            UNWRITTEN | S_PENDING => Status::Unwritten,
             byte => match u32::from(byte) {
                 VIRTIO_BLK_S_OK => Status::Ok,
                 VIRTIO_BLK_S_IOERR => Status::IoError,

@@ -4,5 +4,7 @@ mod estimate;
 mod levels;
 mod model;
 mod pool;
+mod rig;
 mod slow_disk;
 mod spill;
+mod urgent_reads;

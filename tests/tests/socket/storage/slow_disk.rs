@@ -5,117 +5,17 @@ use std::time::Duration;
 use anyhow::Result;
 use pagepress_protocol::PAGE_SIZE;
 use pagepress_tests::client::pages::{self, Kind};
-use pagepress_tests::client::raw::{Device, Request, Ring, Status};
-use pagepress_tests::daemon::Daemon;
-use pagepress_tests::daemon::faulty_disk::{Call, FaultyDisk};
+use pagepress_tests::client::raw::{Device, Request, Status};
+use pagepress_tests::daemon::faulty_disk::Call;
 use pagepress_tests::host::wait;
 use rustix::io::Errno;
 use virtio_bindings::virtio_blk::VIRTIO_BLK_T_DISCARD;
 
 use pagepress_tests::verify::steps::{
-    MIB, PAGE, assert_same, halving, page, settle, wait_for_disconnect,
+    PAGE, assert_same, halving, page, settle, wait_for_disconnect,
 };
 
-/// Four times what the pool holds, so the first half is surely on disk.
-const DATA_BYTES: u64 = 8 * MIB;
-
-/// A full pool on a faulty disk, with two rings that share one queue thread.
-struct Rig {
-    daemon: Daemon,
-    disk: FaultyDisk,
-    device: Device,
-    ring: Ring,
-    other: Ring,
-    data: Vec<u8>,
-}
-
-impl Rig {
-    fn new() -> Result<Self> {
-        // A zone that the packer holds cannot spill, and on a busy host that may be the oldest.
-        let flags = [
-            "--pool-max",
-            "1M",
-            "--threads",
-            "1",
-            "--recompress-after",
-            "never",
-        ];
-        let mut daemon = Daemon::new(&flags)?;
-        let disk = FaultyDisk::install(&mut daemon)?;
-        daemon.start()?;
-        let device = Device::connect(&daemon.socket)?;
-        let (mut ring, other) = (device.ring(0, 128)?, device.ring(1, 128)?);
-        let data = halving(1, DATA_BYTES);
-        ring.write(0, &data)?;
-        Ok(Self {
-            daemon,
-            disk,
-            device,
-            ring,
-            other,
-            data,
-        })
-    }
-
-    fn submit_read(&mut self, slot: u64) -> Result<(u16, Request)> {
-        let read = Request::read(&self.ring.memory, slot * PAGE, PAGE_SIZE);
-        Ok((self.ring.submit(&read)?, read))
-    }
-
-    /// Starts a read of slot 0, and returns once it is stuck on the disk.
-    fn stuck_read(&mut self) -> Result<(u16, Request)> {
-        self.disk.hold(Call::Read, 1);
-        let read = self.submit_read(0)?;
-        self.disk.wait_until_held(Call::Read, 1)?;
-        Ok(read)
-    }
-
-    /// Writes new pages after `data`, one at a time, until `done` says to stop.
-    /// Gives the last request, which is not yet part of `data`.
-    fn append_until(
-        &mut self,
-        mut done: impl FnMut(&mut Self, &Request) -> Result<bool>,
-    ) -> Result<(Request, Vec<u8>)> {
-        for seed in 100..100 + DATA_BYTES / PAGE {
-            let page = halving(seed, PAGE);
-            let write = Request::write(&self.ring.memory, self.data.len() as u64, &page);
-            self.ring.submit(&write)?;
-            if done(self, &write)? {
-                return Ok((write, page));
-            }
-            self.data.extend(page);
-        }
-        anyhow::bail!("the pool took several times its cap without the disk")
-    }
-
-    /// Stops both rings, which must then resume at their used index.
-    fn stop(&self) -> Result<()> {
-        for ring in [&self.ring, &self.other] {
-            assert_eq!(self.device.stop(ring)?, ring.used_index());
-        }
-        Ok(())
-    }
-
-    fn verify(&mut self) -> Result<()> {
-        pages::compare(&self.other.read(0, self.data.len())?, &self.data)
-    }
-}
-
-/// Checks that `read` is the next to complete, with `expected`.
-fn completes(ring: &mut Ring, (head, read): &(u16, Request), expected: &[u8]) -> Result<()> {
-    assert_eq!(ring.wait()?.head, *head);
-    assert_eq!(read.status(), Status::Ok);
-    pages::compare(&read.reply(), expected)
-}
-
-/// Lets stuck reads go on, and checks that guest memory does not change.
-fn release_writes_nothing(disk: &FaultyDisk, ring: &Ring) -> Result<()> {
-    let before = ring.memory.snapshot();
-    disk.heal(Call::Read);
-    wait::until("the reads to go on", 30, || disk.held(Call::Read) == 0)?;
-    settle();
-    pages::compare(&ring.memory.snapshot(), &before)
-}
+use super::rig::{DATA_BYTES, Rig, completes, release_writes_nothing};
 
 #[test]
 fn other_queues_and_metrics_are_served_during_a_spill_read() -> Result<()> {
