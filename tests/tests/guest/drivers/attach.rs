@@ -122,6 +122,39 @@ fn a_disk_that_only_has_our_serial_is_handed_back_and_never_formatted() -> Resul
     Ok(())
 }
 
+fn tunes_only_what_the_administrator_has_not(guest: &mut Guest) -> Result<()> {
+    let swappiness = "/proc/sys/vm/swappiness";
+    let (sysctl, config) = ("/etc/sysctl.d/mine.conf", "/etc/default/pagepress-guest");
+    for (before, meanwhile, expected) in [
+        (String::new(), String::new(), "180 60"),
+        (format!("echo 10 >{swappiness}"), String::new(), "10 10"),
+        (String::new(), format!("echo 10 >{swappiness}"), "180 10"),
+        (
+            format!("echo ' vm.swappiness = 60' >{sysctl}"),
+            String::new(),
+            "60 60",
+        ),
+        (
+            format!("echo '#vm.swappiness=1' >{sysctl}"),
+            String::new(),
+            "180 60",
+        ),
+        (
+            format!("echo PAGEPRESS_TUNE=no >{config}"),
+            String::new(),
+            "60 60",
+        ),
+    ] {
+        let seen = guest.run(&format!(
+            "mkdir -p /etc/sysctl.d /etc/default; echo 60 >{swappiness}; {before}
+             pagepress-guest up >/dev/null; up=$(cat {swappiness}); {meanwhile}
+             pagepress-guest down; echo $up $(cat {swappiness}); rm -f {sysctl} {config}"
+        ))?;
+        assert_eq!(seen, expected, "{before} / {meanwhile}");
+    }
+    Ok(())
+}
+
 #[test]
 fn without_the_module_the_helper_sets_up_the_stock_driver() -> Result<()> {
     let daemon = Daemon::spawn(&["--size", "64M"])?;
@@ -140,6 +173,8 @@ fn without_the_module_the_helper_sets_up_the_stock_driver() -> Result<()> {
     );
     guest.run("pagepress-guest down")?;
     assert_eq!(guest.run("wc -l </proc/swaps")?, "1");
+
+    tunes_only_what_the_administrator_has_not(&mut guest)?;
 
     write_random(&mut guest)?;
     assert_eq!(guest.try_run("pagepress-guest up")?.status, 1);
