@@ -18,12 +18,22 @@
 #endif
 
 /*
+ * Since it lost ->writepage, reclaim passes over a dirty page in the swap cache
+ * that nobody has mapped, so released readahead could never leave.
+ */
+#ifdef PP_HAVE_WRITEPAGE
+#define PP_CAN_RELEASE	1
+#else
+#define PP_CAN_RELEASE	0
+#endif
+
+/*
  * A non-rotational disk of whole pages that takes discards.
  *
  * It is not marked as synchronous (rw_page, BLK_FEAT_SYNCHRONOUS). That would
  * let a fault skip the swap cache, but slows every write: from 6.3, reclaim
- * waits for each one. A fault's bio has ended by the time that its submission
- * returns either way.
+ * waits for each one. It would also end readahead, and free each slot that is
+ * read.
  */
 static inline struct gendisk *pp_alloc_disk(void)
 {

@@ -7,53 +7,6 @@
 
 static DEFINE_IDA(pp_indices);
 
-/*
- * Describes as much of @bio from @iter as one request holds, and advances
- * @iter. A large folio is one buffer.
- */
-static void pp_map_bio(struct pp_device *pp, struct bio *bio,
-		       struct bvec_iter *iter, struct scatterlist *sg)
-{
-	unsigned int nr = 0;
-	struct bio_vec bv;
-
-	sg_init_table(sg, PP_MAX_SEGMENTS);
-	while (iter->bi_size && nr < PP_MAX_SEGMENTS) {
-		bv = mp_bvec_iter_bvec(bio->bi_io_vec, *iter);
-		bv.bv_len = min(bv.bv_len, pp->max_segment);
-		sg_set_page(&sg[nr++], bv.bv_page, bv.bv_len, bv.bv_offset);
-		bio_advance_iter_single(bio, iter, bv.bv_len);
-	}
-	sg_mark_end(&sg[nr - 1]);
-}
-
-static void pp_transfer(struct pp_device *pp, struct bio *bio)
-{
-	struct scatterlist sg[PP_MAX_SEGMENTS];
-	struct bvec_iter iter = bio->bi_iter;
-	bool write = op_is_write(bio_op(bio));
-	struct pp_command cmd = {
-		.type = write ? VIRTIO_BLK_T_OUT : VIRTIO_BLK_T_IN,
-		.out = write ? sg : NULL,
-		.in = write ? NULL : sg,
-	};
-
-	while (iter.bi_size && !bio->bi_status) {
-		cmd.sector = iter.bi_sector;
-		pp_map_bio(pp, bio, &iter, sg);
-		bio->bi_status = pp_execute(pp, &cmd);
-	}
-}
-
-/* Swap-out: one folio, which reclaim does not wait for. */
-static bool pp_can_wait(struct pp_device *pp, struct bio *bio)
-{
-	unsigned int len = bio->bi_iter.bi_size;
-
-	return !op_is_sync(bio->bi_opf) && len && len <= pp->max_segment &&
-	       mp_bvec_iter_len(bio->bi_io_vec, bio->bi_iter) == len;
-}
-
 static void pp_submit_bio(struct bio *bio)
 {
 	struct pp_device *pp = bio->bi_bdev->bd_disk->private_data;
@@ -69,16 +22,12 @@ static void pp_submit_bio(struct bio *bio)
 	case REQ_OP_READ:
 		pp_count(pp, PP_READ_PAGES, nr);
 		pp_transfer(pp, bio);
-		break;
+		return;
 	case REQ_OP_WRITE:
 		pp_count(pp, PP_WRITTEN_PAGES, nr);
 		pp_cancel_frees(pp, page, nr);
-		if (pp_can_wait(pp, bio)) {
-			pp_write_later(pp, bio);
-			return;
-		}
 		pp_transfer(pp, bio);
-		break;
+		return;
 	case REQ_OP_DISCARD:
 		pp_free_later(pp, page, nr);
 		break;
@@ -110,12 +59,8 @@ static const struct block_device_operations pp_operations = {
 static ssize_t pp_stat_show(struct device *dev, enum pp_stat stat, char *buf)
 {
 	struct pp_device *pp = dev_to_disk(dev)->private_data;
-	unsigned long sum = 0;
-	int cpu;
 
-	for_each_possible_cpu(cpu)
-		sum += per_cpu_ptr(pp->stats, cpu)->count[stat];
-	return sysfs_emit(buf, "%lu\n", sum);
+	return sysfs_emit(buf, "%llu\n", pp_total(pp, stat));
 }
 
 #define PP_STAT_ATTR(name, stat)					\
@@ -134,6 +79,10 @@ PP_STAT_ATTR(delayed_writes, PP_DELAYED_WRITES);
 PP_STAT_ATTR(polled_requests, PP_POLLED_REQUESTS);
 PP_STAT_ATTR(slept_requests, PP_SLEPT_REQUESTS);
 PP_STAT_ATTR(failed_requests, PP_FAILED_REQUESTS);
+PP_STAT_ATTR(urgent_reads, PP_URGENT_READS);
+PP_STAT_ATTR(readahead_pages, PP_READAHEAD_PAGES);
+PP_STAT_ATTR(released_pages, PP_RELEASED_PAGES);
+PP_STAT_ATTR(read_wait_ns, PP_READ_WAIT_NS);
 
 static ssize_t needs_discard_show(struct device *dev,
 				  struct device_attribute *attr, char *buf)
@@ -151,6 +100,10 @@ static struct attribute *pp_attrs[] = {
 	&dev_attr_polled_requests.attr,
 	&dev_attr_slept_requests.attr,
 	&dev_attr_failed_requests.attr,
+	&dev_attr_urgent_reads.attr,
+	&dev_attr_readahead_pages.attr,
+	&dev_attr_released_pages.attr,
+	&dev_attr_read_wait_ns.attr,
 	&dev_attr_needs_discard.attr,
 	NULL
 };

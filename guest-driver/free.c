@@ -5,9 +5,10 @@
  * The kernel reports a slot under spinlocks, so it is only marked here, and a
  * worker sends the marks in batches. A free that reached the host after a new
  * write to its slot would destroy that page. So each write first clears its
- * slots' marks, and waits if a batch that may hold them is on its way.
+ * slots' marks, and waits if a batch that holds one is on its way.
  */
 #include <linux/bitmap.h>
+#include <linux/bsearch.h>
 #include <linux/slab.h>
 
 #include "pagepress.h"
@@ -39,32 +40,40 @@ static blk_status_t pp_send_runs(struct pp_device *pp, unsigned int nr)
 	return pp_execute(pp, &cmd);
 }
 
-/* Turns marks of one group into a batch; returns how many runs it has. */
-static unsigned int pp_take_runs(struct pp_device *pp, unsigned long group)
+/* Moves a group's marks to the batch; returns whether there was room for all. */
+static bool pp_take_runs(struct pp_device *pp, unsigned long group)
 {
 	unsigned long from, to = group * PP_GROUP_PAGES;
 	unsigned long end = min(to + PP_GROUP_PAGES, pp->pages);
 	struct pp_frees *f = &pp->frees;
-	unsigned int nr;
 
 	lockdep_assert_held(&f->lock);
-	for (nr = 0; nr < PAGEPRESS_MAX_RUNS; nr++) {
-		from = find_next_bit(f->pending, end, to);
-		if (from >= end) {
-			__clear_bit(group, f->groups);
-			break;
-		}
+	while ((from = find_next_bit(f->pending, end, to)) < end) {
+		if (f->sending == PAGEPRESS_MAX_RUNS)
+			return false;
 		to = find_next_zero_bit(f->pending, end, from);
-		if (!nr)
-			f->sending_from = from;
-		WRITE_ONCE(f->sending_to, to);
+		pp_set_run(&f->runs[f->sending], from, to);
+		WRITE_ONCE(f->sending, f->sending + 1);
 		/* Pairs with the barrier in pp_cancel_frees(). */
 		smp_wmb();
 		bitmap_clear(f->pending, from, to - from);
-		pp_set_run(&f->runs[nr], from, to);
 		pp_count(pp, PP_FREED_PAGES, to - from);
 	}
-	return nr;
+	__clear_bit(group, f->groups);
+	return true;
+}
+
+static void pp_send_batch(struct pp_device *pp)
+{
+	struct pp_frees *f = &pp->frees;
+
+	/* If this fails, the host only keeps the pages for longer. */
+	pp_send_runs(pp, f->sending);
+	spin_lock_irq(&f->lock);
+	WRITE_ONCE(f->sending, 0);
+	spin_unlock_irq(&f->lock);
+	wake_up_all(&f->sent);
+	cond_resched();
 }
 
 static void pp_free_work(struct work_struct *work)
@@ -73,28 +82,21 @@ static void pp_free_work(struct work_struct *work)
 					    frees.work.work);
 	struct pp_frees *f = &pp->frees;
 	unsigned long group = 0;
-	unsigned int nr;
+	bool taken;
 
 	/* A mark that this pass misses has queued the work again. */
 	while ((group = find_next_bit(f->groups, pp_nr_groups(pp), group)) <
 	       pp_nr_groups(pp)) {
 		spin_lock_irq(&f->lock);
-		nr = pp_take_runs(pp, group);
+		taken = pp_take_runs(pp, group);
 		spin_unlock_irq(&f->lock);
-		if (nr < PAGEPRESS_MAX_RUNS)
+		if (taken)
 			group++;
-		if (!nr)
-			continue;
-
-		/* If this fails, the host only keeps the pages for longer. */
-		pp_send_runs(pp, nr);
-		spin_lock_irq(&f->lock);
-		f->sending_from = 0;
-		WRITE_ONCE(f->sending_to, 0);
-		spin_unlock_irq(&f->lock);
-		wake_up_all(&f->sent);
-		cond_resched();
+		else
+			pp_send_batch(pp);
 	}
+	if (f->sending)
+		pp_send_batch(pp);
 }
 
 /* Does not sleep. */
@@ -112,20 +114,32 @@ void pp_free_later(struct pp_device *pp, unsigned long page, unsigned long nr)
 	queue_delayed_work(pp->wq, &f->work, PP_FREE_DELAY);
 }
 
-/* Clears the marks; returns false while a batch may hold one of the pages. */
+/* Orders the run @key before or after @element, unless the two overlap. */
+static int pp_compare_runs(const void *key, const void *element)
+{
+	const struct pagepress_run *a = key, *b = element;
+
+	if (le32_to_cpu(a->first) + le32_to_cpu(a->count) <= le32_to_cpu(b->first))
+		return -1;
+	return le32_to_cpu(a->first) >= le32_to_cpu(b->first) + le32_to_cpu(b->count);
+}
+
+/* Clears the marks; returns false while the batch holds one of the pages. */
 static bool pp_try_cancel(struct pp_device *pp, unsigned long page,
 			  unsigned long nr)
 {
 	struct pp_frees *f = &pp->frees;
 	unsigned long bit = page;
+	struct pagepress_run run;
 	bool clear;
 
+	pp_set_run(&run, page, page + nr);
 	spin_lock_irq(&f->lock);
 	for_each_set_bit_from(bit, f->pending, page + nr) {
 		__clear_bit(bit, f->pending);
 		pp_count(pp, PP_CANCELLED_FREES, 1);
 	}
-	clear = page >= f->sending_to || page + nr <= f->sending_from;
+	clear = !bsearch(&run, f->runs, f->sending, sizeof(run), pp_compare_runs);
 	spin_unlock_irq(&f->lock);
 	return clear;
 }
@@ -136,7 +150,7 @@ void pp_cancel_frees(struct pp_device *pp, unsigned long page, unsigned long nr)
 	if (nr == 1 && !test_bit(page, pp->frees.pending)) {
 		/* If the worker cleared the mark, we see its batch or its end. */
 		smp_rmb();
-		if (!READ_ONCE(pp->frees.sending_to))
+		if (!READ_ONCE(pp->frees.sending))
 			return;
 	}
 	if (pp_try_cancel(pp, page, nr))

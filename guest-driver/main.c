@@ -31,7 +31,8 @@ static int pp_hello(struct pp_device *pp)
 	theirs = ours + 1;
 	ours->magic = cpu_to_le64(PAGEPRESS_MAGIC);
 	ours->version = cpu_to_le32(PAGEPRESS_VERSION);
-	ours->features = cpu_to_le32(PAGEPRESS_F_FREE | PAGEPRESS_F_REPORT);
+	ours->features = cpu_to_le32(PAGEPRESS_F_FREE | PAGEPRESS_F_REPORT |
+				     PAGEPRESS_F_URGENT_READ);
 	sg_init_one(&out, ours, sizeof(*ours));
 	sg_init_one(&in, theirs, sizeof(*theirs));
 
@@ -41,6 +42,9 @@ static int pp_hello(struct pp_device *pp)
 		interval = le32_to_cpu(theirs->report_interval_ms);
 		if (features & PAGEPRESS_F_REPORT)
 			pp->report_interval = msecs_to_jiffies(max(interval, 100U));
+		/* A buffer that is bounced shows nothing until its request is used. */
+		pp->has_urgent_reads = (features & PAGEPRESS_F_URGENT_READ) &&
+			!virtio_has_feature(pp->vdev, VIRTIO_F_ACCESS_PLATFORM);
 		if (features & PAGEPRESS_F_FREE)
 			err = 0;
 	}

@@ -24,11 +24,15 @@ enum pp_stat {
 	PP_POLLED_REQUESTS,
 	PP_SLEPT_REQUESTS,
 	PP_FAILED_REQUESTS,
+	PP_URGENT_READS,
+	PP_READAHEAD_PAGES,
+	PP_RELEASED_PAGES,
+	PP_READ_WAIT_NS,
 	PP_NR_STATS
 };
 
 struct pp_stats {
-	unsigned long count[PP_NR_STATS];
+	u64 count[PP_NR_STATS];
 };
 
 /* What to ask of the host. */
@@ -43,9 +47,10 @@ struct pp_queue {
 	spinlock_t lock;		/* guards vq to pollers */
 	struct virtqueue *vq;
 	struct list_head idle;		/* requests that are not in the ring */
-	struct bio_list backlog;	/* writes that are not in the ring */
+	struct bio_list backlog;	/* bios that are not in the ring */
+	unsigned int in_ring;		/* requests */
 	unsigned int starved;		/* tasks that sleep for room in the ring */
-	unsigned int awaited;		/* requests that a task waits for */
+	unsigned int awaited;		/* requests that a task may wait for */
 	unsigned int pollers;		/* while not 0, interrupts are off */
 	wait_queue_head_t room;
 	struct pp_request *requests;
@@ -54,13 +59,12 @@ struct pp_queue {
 
 /* Slots that the guest has freed and the host still holds. */
 struct pp_frees {
-	spinlock_t lock;		/* guards all but runs' contents */
+	spinlock_t lock;		/* guards all up to runs */
 	unsigned long *pending;		/* a bit for each guest page */
 	unsigned long *groups;		/* a bit for each group with pending bits */
-	unsigned long sending_from;	/* the span of the batch on its way, */
-	unsigned long sending_to;	/* or 0 and 0 */
+	unsigned int sending;		/* runs in the batch on its way */
 	wait_queue_head_t sent;
-	struct pagepress_run *runs;
+	struct pagepress_run *runs;	/* in order */
 	struct delayed_work work;
 };
 
@@ -70,6 +74,8 @@ struct pp_device {
 	int index;
 	unsigned long pages;		/* the capacity, in guest pages */
 	unsigned int max_segment;	/* in bytes */
+	bool has_urgent_reads;
+	bool releases_reads;		/* the host's wish; see pp_release() */
 	unsigned int nr_queues;
 	struct pp_queue *queues;
 	struct workqueue_struct *wq;
@@ -77,20 +83,61 @@ struct pp_device {
 	struct pp_stats __percpu *stats;
 	unsigned long report_interval;	/* in jiffies */
 	struct delayed_work report_work;
-	struct pagepress_report *report;
+	struct pp_report *report;
+	struct file *pressure;		/* NULL if the kernel does not track stalls */
 };
 
 static inline void pp_count(struct pp_device *pp, enum pp_stat stat,
-			    unsigned long amount)
+			    u64 amount)
 {
 	this_cpu_add(pp->stats->count[stat], amount);
+}
+
+static inline u64 pp_total(struct pp_device *pp, enum pp_stat stat)
+{
+	u64 sum = 0;
+	int cpu;
+
+	for_each_possible_cpu(cpu)
+		sum += per_cpu_ptr(pp->stats, cpu)->count[stat];
+	return sum;
+}
+
+/* The command that moves @bio's data, as described by @sg. */
+static inline struct pp_command pp_transfer_command(struct bio *bio,
+						    struct scatterlist *sg)
+{
+	bool write = op_is_write(bio_op(bio));
+
+	return (struct pp_command){
+		.type = write ? VIRTIO_BLK_T_OUT : VIRTIO_BLK_T_IN,
+		.sector = bio->bi_iter.bi_sector,
+		.out = write ? sg : NULL,
+		.in = write ? NULL : sg,
+	};
+}
+
+/* A large folio is one. */
+static inline unsigned int pp_buffers(struct bio *bio)
+{
+	struct bvec_iter iter;
+	unsigned int nr = 0;
+	struct bio_vec bv;
+
+	bio_for_each_bvec(bv, bio, iter)
+		nr++;
+	return nr;
 }
 
 /* queue.c */
 int pp_queues_create(struct pp_device *pp);
 void pp_queues_destroy(struct pp_device *pp);
 blk_status_t pp_execute(struct pp_device *pp, const struct pp_command *cmd);
-void pp_write_later(struct pp_device *pp, struct bio *bio);
+void pp_send(struct pp_device *pp, struct bio_list *bios);
+
+/* transfer.c */
+void pp_transfer(struct pp_device *pp, struct bio *bio);
+void pp_end_held(struct pp_device *pp, struct bio *bio);
 
 /* free.c */
 int pp_frees_create(struct pp_device *pp);
@@ -103,6 +150,10 @@ void pp_cancel_frees(struct pp_device *pp, unsigned long page,
 /* report.c */
 int pp_reports_start(struct pp_device *pp);
 void pp_reports_stop(struct pp_device *pp);
+
+/* stall.c */
+struct file *pp_pressure_open(void);
+u64 pp_stall_us(struct file *pressure);
 
 /* disk.c */
 int pp_disk_create(struct pp_device *pp);

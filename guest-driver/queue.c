@@ -17,18 +17,24 @@ MODULE_PARM_DESC(poll_us, "Microseconds to poll for a reply before sleeping (at 
 
 /* A header, some data and a status. */
 #define PP_MIN_DESCRIPTORS	3
-/* As many full requests as QEMU's default ring of 128 holds. */
-#define PP_PLUG_PAGES		(3 * PP_MAX_SEGMENTS)
+/* What other requests leave free in a ring, so that faults need not wait for room. */
+#define PP_SPARE_DESCRIPTORS	(4 * PP_MIN_DESCRIPTORS)
+/* The host looks at 64 requests of a ring, and a fault must be among them. */
+#define PP_MAX_AHEAD		48
+#define PP_PATIENCE		(30UL * HZ)
 
 struct pp_waiter {
 	struct completion done;
+	struct pp_request *urgent;	/* its request, if that is and has no answer */
 	blk_status_t status;
 	bool starved;
+	bool was_urgent;
 };
 
 struct pp_request {
 	struct virtio_blk_outhdr header;
 	u8 status;
+	bool is_readahead;
 	struct bio_list bios;		/* to end, or else */
 	struct pp_waiter *waiter;	/* to wake */
 	struct list_head link;
@@ -45,10 +51,14 @@ static struct pp_queue *pp_local_queue(struct pp_device *pp)
 	return &pp->queues[raw_smp_processor_id() % pp->nr_queues];
 }
 
-/* Puts a command in the ring. Fails with -ENOSPC while that is full. */
+/*
+ * Fails with -ENOSPC while the ring lacks room for the command. A ring that is
+ * asked for more than it has would notify the host each time.
+ */
 static struct pp_request *pp_add(struct pp_queue *q,
-				 const struct pp_command *cmd)
+				 const struct pp_command *cmd, bool is_fault)
 {
+	unsigned int needed = 2 + sg_nents(cmd->out) + sg_nents(cmd->in);
 	struct scatterlist header, status, *sgs[4];
 	unsigned int nr = 0, nr_out;
 	struct pp_request *req;
@@ -56,13 +66,17 @@ static struct pp_request *pp_add(struct pp_queue *q,
 
 	lockdep_assert_held(&q->lock);
 	req = list_first_entry_or_null(&q->idle, struct pp_request, link);
-	if (!req)
+	if (!req || q->vq->num_free < needed)
+		return ERR_PTR(-ENOSPC);
+	if (!is_fault && (q->vq->num_free < needed + PP_SPARE_DESCRIPTORS ||
+			  q->in_ring >= PP_MAX_AHEAD))
 		return ERR_PTR(-ENOSPC);
 	req->header.type = cpu_to_virtio32(q->vq->vdev, cmd->type);
 	req->header.sector = cpu_to_virtio64(q->vq->vdev, cmd->sector);
-	req->status = VIRTIO_BLK_S_IOERR;
+	req->status = PAGEPRESS_S_PENDING;
 	bio_list_init(&req->bios);
 	req->waiter = NULL;
+	req->is_readahead = false;
 
 	sg_init_one(&header, &req->header, sizeof(req->header));
 	sg_init_one(&status, &req->status, sizeof(req->status));
@@ -79,41 +93,55 @@ static struct pp_request *pp_add(struct pp_queue *q,
 	if (err)
 		return ERR_PTR(err);
 	list_del(&req->link);
+	q->in_ring++;
 	return req;
 }
 
 /*
- * Moves the backlog into the ring as far as there is room, neighbouring slots
- * as one request. Bios that can never be sent go to @ended. Returns whether
- * the host needs a kick.
+ * Describes the first bios of @list, as many as are one request: they go the
+ * same way, and their slots follow each other. Returns how many that is.
+ */
+static unsigned int pp_map_run(struct bio_list *list, struct scatterlist *sg)
+{
+	unsigned int nr = 0, segments = 0;
+	struct bio *bio = list->head, *last;
+	struct bvec_iter iter;
+	struct bio_vec bv;
+
+	sg_init_table(sg, PP_MAX_SEGMENTS);
+	do {
+		bio_for_each_bvec(bv, bio, iter)
+			sg_set_page(&sg[segments++], bv.bv_page, bv.bv_len,
+				    bv.bv_offset);
+		nr++;
+		last = bio;
+		bio = bio->bi_next;
+	} while (bio && bio_op(bio) == bio_op(last) &&
+		 !((bio->bi_opf | last->bi_opf) & REQ_NOMERGE) &&
+		 bio->bi_iter.bi_sector == bio_end_sector(last) &&
+		 segments + pp_buffers(bio) <= PP_MAX_SEGMENTS);
+	sg_mark_end(&sg[segments - 1]);
+	return nr;
+}
+
+/*
+ * Moves the backlog into the ring as far as there is room. Bios that can never
+ * be sent go to @ended. Returns whether the host needs a kick.
  */
 static bool pp_send_backlog(struct pp_queue *q, struct bio_list *ended)
 {
 	struct scatterlist sg[PP_MAX_SEGMENTS];
-	struct pp_command cmd = { .type = VIRTIO_BLK_T_OUT, .out = sg };
+	struct pp_command cmd;
 	struct pp_request *req;
 	bool added = false;
-	struct bio_vec bv;
 	unsigned int nr;
 	struct bio *bio;
-	sector_t next;
 
 	/* Whoever sleeps for room goes first, and sends these when it reaps. */
 	while ((bio = q->backlog.head) && !q->starved) {
-		sg_init_table(sg, PP_MAX_SEGMENTS);
-		cmd.sector = bio->bi_iter.bi_sector;
-		nr = 0;
-		do {
-			bv = mp_bvec_iter_bvec(bio->bi_io_vec, bio->bi_iter);
-			sg_set_page(&sg[nr++], bv.bv_page, bv.bv_len,
-				    bv.bv_offset);
-			next = bio_end_sector(bio);
-			bio = bio->bi_next;
-		} while (bio && nr < PP_MAX_SEGMENTS &&
-			 bio->bi_iter.bi_sector == next);
-		sg_mark_end(&sg[nr - 1]);
-
-		req = pp_add(q, &cmd);
+		nr = pp_map_run(&q->backlog, sg);
+		cmd = pp_transfer_command(bio, sg);
+		req = pp_add(q, &cmd, false);
 		if (req == ERR_PTR(-ENOSPC))
 			break;
 		while (nr--) {
@@ -122,30 +150,58 @@ static bool pp_send_backlog(struct pp_queue *q, struct bio_list *ended)
 				bio->bi_status = BLK_STS_IOERR;
 			bio_list_add(IS_ERR(req) ? ended : &req->bios, bio);
 		}
+		if (!IS_ERR(req) && cmd.in) {
+			req->is_readahead = true;
+			q->awaited++;
+		}
 		added = true;
 	}
 	return added && virtqueue_kick_prepare(q->vq);
 }
 
+static blk_status_t pp_status(struct pp_queue *q, struct pp_request *req)
+{
+	if (req->status == VIRTIO_BLK_S_OK)
+		return BLK_STS_OK;
+	if (req->status == VIRTIO_BLK_S_UNSUPP)
+		return BLK_STS_NOTSUPP;
+	pp_count(pp_of(q), PP_FAILED_REQUESTS, 1);
+	return BLK_STS_IOERR;
+}
+
+static void pp_wake(struct pp_queue *q, struct pp_request *req)
+{
+	req->waiter->status = pp_status(q, req);
+	req->waiter->urgent = NULL;
+	complete(&req->waiter->done);
+	req->waiter = NULL;
+	q->awaited--;
+}
+
 static void pp_finish(struct pp_queue *q, struct pp_request *req,
 		      struct bio_list *ended)
 {
-	blk_status_t status = BLK_STS_OK;
+	blk_status_t status;
 	struct bio *bio;
 
-	if (req->status != VIRTIO_BLK_S_OK) {
-		status = BLK_STS_IOERR;
-		pp_count(pp_of(q), PP_FAILED_REQUESTS, 1);
-	}
-	bio_list_for_each(bio, &req->bios)
-		bio->bi_status = status;
-	bio_list_merge(ended, &req->bios);
 	if (req->waiter) {
-		req->waiter->status = status;
-		complete(&req->waiter->done);
-		q->awaited--;
+		pp_wake(q, req);
+	} else if (req->bios.head) {
+		status = pp_status(q, req);
+		if (status && req->is_readahead && req->bios.head->bi_next) {
+			/* One damaged slot must not fail its neighbours. */
+			bio_list_for_each(bio, &req->bios)
+				bio->bi_opf |= REQ_NOMERGE;
+			bio_list_merge_head(&q->backlog, &req->bios);
+		} else {
+			bio_list_for_each(bio, &req->bios)
+				bio->bi_status = status;
+			bio_list_merge(ended, &req->bios);
+		}
+		q->awaited -= req->is_readahead;
 	}
 	list_add(&req->link, &q->idle);
+	q->in_ring--;
 	if (q->starved)
 		wake_up_all(&q->room);
 }
@@ -167,7 +223,6 @@ static bool pp_arm(struct pp_queue *q)
 static void pp_reap(struct pp_queue *q)
 {
 	struct bio_list ended = BIO_EMPTY_LIST;
-	struct request_queue *queue;
 	struct pp_request *req;
 	unsigned long flags;
 	unsigned int len;
@@ -185,11 +240,8 @@ static void pp_reap(struct pp_queue *q)
 
 	if (kick)
 		virtqueue_notify(q->vq);
-	while ((bio = bio_list_pop(&ended))) {
-		queue = bdev_get_queue(bio->bi_bdev);
-		bio_endio(bio);
-		percpu_ref_put(&queue->q_usage_counter);
-	}
+	while ((bio = bio_list_pop(&ended)))
+		pp_end_held(pp_of(q), bio);
 }
 
 static void pp_interrupt(struct virtqueue *vq)
@@ -199,14 +251,8 @@ static void pp_interrupt(struct virtqueue *vq)
 	pp_reap(&pp->queues[vq->index]);
 }
 
-/* A task's writes, gathered while it holds a plug. */
-struct pp_plug {
-	struct blk_plug_cb cb;
-	struct bio_list bios;
-	unsigned int nr;
-};
-
-static void pp_send_writes(struct pp_device *pp, struct bio_list *bios)
+/* Sends held bios that nobody waits for here, and empties @bios. Does not sleep. */
+void pp_send(struct pp_device *pp, struct bio_list *bios)
 {
 	struct request_queue *queue = pp->disk->queue;
 	struct pp_queue *q = pp_local_queue(pp);
@@ -222,35 +268,24 @@ static void pp_send_writes(struct pp_device *pp, struct bio_list *bios)
 	percpu_ref_put(&queue->q_usage_counter);
 }
 
-static void pp_unplug(struct blk_plug_cb *cb, bool from_schedule)
-{
-	struct pp_plug *plug = container_of(cb, struct pp_plug, cb);
-
-	if (plug->nr)
-		pp_send_writes(cb->data, &plug->bios);
-	kfree(plug);
-}
-
 /*
- * Writes a bio of one buffer, without waiting. Reclaim submits many under one
- * plug, and they share a kick and an interrupt.
+ * Ends the wait for an urgent read that has its answer. The request stays in
+ * the ring behind those before it, but the host is done with its buffers.
  */
-void pp_write_later(struct pp_device *pp, struct bio *bio)
+static void pp_collect(struct pp_queue *q, struct pp_waiter *waiter)
 {
-	struct blk_plug_cb *cb;
-	struct pp_plug *plug, alone = {};
+	unsigned long flags;
 
-	/* The disk cannot be removed until the bio has ended. */
-	percpu_ref_get(&pp->disk->queue->q_usage_counter);
-	/* With no plug, or no memory for our part of it, the bio goes at once. */
-	cb = blk_check_plugged(pp_unplug, pp, sizeof(*plug));
-	plug = cb ? container_of(cb, struct pp_plug, cb) : &alone;
-	bio_list_add(&plug->bios, bio);
-	plug->nr += bio->bi_iter.bi_size >> PAGE_SHIFT;
-	if (!cb || plug->nr >= PP_PLUG_PAGES) {
-		plug->nr = 0;
-		pp_send_writes(pp, &plug->bios);
+	if (!READ_ONCE(waiter->urgent))
+		return;
+	spin_lock_irqsave(&q->lock, flags);
+	if (waiter->urgent &&
+	    READ_ONCE(waiter->urgent->status) != PAGEPRESS_S_PENDING) {
+		/* The host wrote the page before the status. */
+		virt_rmb();
+		pp_wake(q, waiter->urgent);
 	}
+	spin_unlock_irqrestore(&q->lock, flags);
 }
 
 /*
@@ -260,17 +295,24 @@ void pp_write_later(struct pp_device *pp, struct bio *bio)
 static int pp_try_start(struct pp_queue *q, const struct pp_command *cmd,
 			struct pp_waiter *waiter)
 {
+	bool is_fault = cmd->type == VIRTIO_BLK_T_IN, kick = false;
+	struct pp_command sent = *cmd;
 	struct pp_request *req;
 	unsigned long flags;
-	bool kick = false;
 
 	spin_lock_irqsave(&q->lock, flags);
-	req = pp_add(q, cmd);
+	if (is_fault && q->in_ring && READ_ONCE(pp_of(q)->has_urgent_reads))
+		sent.type = PAGEPRESS_T_URGENT_READ;
+	req = pp_add(q, &sent, is_fault);
 	q->starved -= waiter->starved;
 	waiter->starved = req == ERR_PTR(-ENOSPC);
 	q->starved += waiter->starved;
 	if (!IS_ERR(req)) {
 		req->waiter = waiter;
+		if (sent.type == PAGEPRESS_T_URGENT_READ) {
+			waiter->urgent = req;
+			waiter->was_urgent = true;
+		}
 		q->awaited++;
 		preempt_disable();
 		if (!q->pollers++)
@@ -283,34 +325,18 @@ static int pp_try_start(struct pp_queue *q, const struct pp_command *cmd,
 	return PTR_ERR_OR_ZERO(req);
 }
 
-/*
- * Sends a command and waits for it: the host answers a fault sooner than an
- * interrupt could be taken. If the back end is away, this sleeps until it
- * returns.
- */
-blk_status_t pp_execute(struct pp_device *pp, const struct pp_command *cmd)
+/* Polls for a while, and then stops being a poller. */
+static void pp_poll(struct pp_queue *q, struct pp_waiter *waiter)
 {
-	struct pp_waiter waiter = {
-		.done = COMPLETION_INITIALIZER_ONSTACK(waiter.done),
-	};
-	struct pp_queue *q = pp_local_queue(pp);
+	u64 deadline = local_clock() +
+		       min(READ_ONCE(poll_us), 1000U) * NSEC_PER_USEC;
 	unsigned long flags;
-	u64 deadline;
 	bool missed;
-	int err;
 
-	wait_event_idle(q->room,
-			(err = pp_try_start(q, cmd, &waiter)) != -ENOSPC);
-	if (err) {
-		pp_count(pp, PP_FAILED_REQUESTS, 1);
+	do {
 		pp_reap(q);
-		return BLK_STS_IOERR;
-	}
-
-	deadline = local_clock() + min(READ_ONCE(poll_us), 1000U) * NSEC_PER_USEC;
-	do
-		pp_reap(q);
-	while (!completion_done(&waiter.done) && local_clock() < deadline);
+		pp_collect(q, waiter);
+	} while (!completion_done(&waiter->done) && local_clock() < deadline);
 
 	spin_lock_irqsave(&q->lock, flags);
 	q->pollers--;
@@ -319,15 +345,60 @@ blk_status_t pp_execute(struct pp_device *pp, const struct pp_command *cmd)
 	if (missed)
 		pp_reap(q);
 	preempt_enable();
+}
 
+/*
+ * No interrupt tells of an urgent read's answer until the requests before it
+ * are done, so that is looked for, less and less often. Waking now and then
+ * also keeps the hung-task check from blaming us.
+ */
+static void pp_sleep(struct pp_queue *q, struct pp_waiter *waiter)
+{
+	unsigned long timeout = waiter->was_urgent ? 1 : PP_PATIENCE;
+
+	while (!wait_for_completion_io_timeout(&waiter->done, timeout)) {
+		if (timeout == PP_PATIENCE)
+			dev_warn_ratelimited(&q->vq->vdev->dev,
+					     "waiting for the host\n");
+		timeout = min(2 * timeout, PP_PATIENCE);
+		pp_collect(q, waiter);
+	}
+}
+
+/*
+ * Sends a command and waits for it: the host answers a fault sooner than an
+ * interrupt could be taken. If the back end is away, this sleeps until it
+ * returns.
+ */
+blk_status_t pp_execute(struct pp_device *pp, const struct pp_command *cmd)
+{
+	struct pp_queue *q = pp_local_queue(pp);
+	struct pp_waiter waiter;
+	int err;
+
+again:
+	waiter = (struct pp_waiter){};
+	init_completion(&waiter.done);
+	wait_event_idle(q->room,
+			(err = pp_try_start(q, cmd, &waiter)) != -ENOSPC);
+	if (err) {
+		pp_count(pp, PP_FAILED_REQUESTS, 1);
+		pp_reap(q);
+		return BLK_STS_IOERR;
+	}
+	pp_poll(q, &waiter);
 	if (completion_done(&waiter.done)) {
 		pp_count(pp, PP_POLLED_REQUESTS, 1);
-		return waiter.status;
+	} else {
+		pp_count(pp, PP_SLEPT_REQUESTS, 1);
+		pp_sleep(q, &waiter);
 	}
-	pp_count(pp, PP_SLEPT_REQUESTS, 1);
-	/* Waking now and then keeps the hung-task check from blaming us. */
-	while (!wait_for_completion_io_timeout(&waiter.done, 30 * HZ))
-		dev_warn_ratelimited(&pp->vdev->dev, "waiting for the host\n");
+	if (waiter.was_urgent && waiter.status == BLK_STS_NOTSUPP) {
+		/* An older back end has taken the place of the one that we met. */
+		WRITE_ONCE(pp->has_urgent_reads, false);
+		goto again;
+	}
+	pp_count(pp, PP_URGENT_READS, waiter.was_urgent);
 	return waiter.status;
 }
 
@@ -336,7 +407,7 @@ static int pp_queue_fill(struct pp_queue *q)
 	unsigned int size = virtqueue_get_vring_size(q->vq);
 	unsigned int i, nr = size / PP_MIN_DESCRIPTORS;
 
-	if (size < PP_MAX_SEGMENTS + 2) {
+	if (size < PP_MAX_SEGMENTS + 2 + PP_SPARE_DESCRIPTORS) {
 		dev_err(&q->vq->vdev->dev, "queue-size %u is too small\n", size);
 		return -EINVAL;
 	}

@@ -1,10 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 /* The periodic report of memory pressure, which the host cannot see itself. */
+#include <linux/file.h>
 #include <linux/mm.h>
 #include <linux/slab.h>
 #include <linux/vmstat.h>
 
 #include "pagepress.h"
+
+struct pp_report {
+	struct {
+		struct pagepress_report memory;
+		struct pagepress_times times;
+	} sent;
+	struct pagepress_advice reply;
+};
 
 static void pp_fill_report(struct pagepress_report *report)
 {
@@ -25,13 +34,22 @@ static void pp_report_work(struct work_struct *work)
 {
 	struct pp_device *pp = container_of(work, struct pp_device,
 					    report_work.work);
-	struct scatterlist sg;
-	struct pp_command cmd = { .type = PAGEPRESS_T_REPORT, .out = &sg };
+	struct pp_report *report = pp->report;
+	struct scatterlist out, in;
+	struct pp_command cmd = { .type = PAGEPRESS_T_REPORT, .out = &out, .in = &in };
 
-	pp_fill_report(pp->report);
-	sg_init_one(&sg, pp->report, sizeof(*pp->report));
+	pp_fill_report(&report->sent.memory);
+	report->sent.times.stall_us = cpu_to_le64(pp_stall_us(pp->pressure));
+	report->sent.times.read_wait_us =
+		cpu_to_le64(div_u64(pp_total(pp, PP_READ_WAIT_NS), NSEC_PER_USEC));
+	/* An older back end writes no reply. */
+	report->reply = (struct pagepress_advice){};
+	sg_init_one(&out, &report->sent, sizeof(report->sent));
+	sg_init_one(&in, &report->reply, sizeof(report->reply));
 	/* The next report makes up for one that fails. */
-	pp_execute(pp, &cmd);
+	if (!pp_execute(pp, &cmd))
+		WRITE_ONCE(pp->releases_reads,
+			   le32_to_cpu(report->reply.flags) & PAGEPRESS_A_RELEASE);
 	queue_delayed_work(pp->wq, &pp->report_work, pp->report_interval);
 }
 
@@ -40,6 +58,7 @@ int pp_reports_start(struct pp_device *pp)
 	pp->report = kzalloc(sizeof(*pp->report), GFP_KERNEL);
 	if (!pp->report)
 		return -ENOMEM;
+	pp->pressure = pp_pressure_open();
 	INIT_DELAYED_WORK(&pp->report_work, pp_report_work);
 	if (pp->report_interval)
 		queue_delayed_work(pp->wq, &pp->report_work, 0);
@@ -49,5 +68,7 @@ int pp_reports_start(struct pp_device *pp)
 void pp_reports_stop(struct pp_device *pp)
 {
 	cancel_delayed_work_sync(&pp->report_work);
+	if (pp->pressure)
+		fput(pp->pressure);
 	kfree(pp->report);
 }
