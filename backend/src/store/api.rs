@@ -267,6 +267,18 @@ impl Store {
         self.pool.set_cap(max.max(MIN_TIER_SIZE).zones(), is_soft);
     }
 
+    /// For this long, a full pool makes writes wait for a higher limit, and does not spill.
+    pub(crate) fn defer_spilling(&self, time: Option<Duration>) {
+        if self.tuning.defer_spilling(time) {
+            self.signals.spiller.ring();
+        }
+    }
+
+    /// Whether the guest would gain much from the RAM that packing and cleaning can free.
+    pub(crate) fn set_ram_is_dear(&self, is_dear: bool) {
+        self.pool.limit.set_dear(is_dear);
+    }
+
     pub fn set_retention(&self, retention: Retention) {
         self.tuning.set_retention(retention);
         if retention.refill {

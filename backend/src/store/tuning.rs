@@ -3,7 +3,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::options::{DEFAULT_DEEP_AFTER, Recompression};
 use crate::sizing::Retention;
@@ -38,6 +38,7 @@ pub struct Tuning {
     turnover: Fraction,
     promotion: Fraction,
     refill: AtomicBool,
+    spill_deferred_until: Mutex<Option<Instant>>,
 }
 
 impl Tuning {
@@ -48,6 +49,7 @@ impl Tuning {
             turnover: Fraction::default(),
             promotion: Fraction::default(),
             refill: AtomicBool::default(),
+            spill_deferred_until: Mutex::default(),
         };
         tuning.set_retention(Retention::default());
         tuning
@@ -73,6 +75,18 @@ impl Tuning {
         self.turnover.set(retention.turnover);
         self.promotion.set(retention.promotion);
         self.refill.store(retention.refill, Relaxed);
+    }
+
+    /// Returns whether that ends a deferral early.
+    pub fn defer_spilling(&self, time: Option<Duration>) -> bool {
+        let until = time.map(|time| Instant::now() + time);
+        let before = std::mem::replace(&mut *self.spill_deferred_until.lock(), until);
+        before.is_some() && until.is_none()
+    }
+
+    /// How much longer a full pool waits for a higher limit, and does not spill.
+    pub fn spill_deferral(&self) -> Option<Duration> {
+        (*self.spill_deferred_until.lock())?.checked_duration_since(Instant::now())
     }
 
     /// Whether the next segment is filled from the oldest zones, and not the newest.

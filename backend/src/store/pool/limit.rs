@@ -17,6 +17,8 @@ pub struct Limit {
     ceiling: AtomicUsize,
     /// It will be raised as the pool nears it.
     pub is_soft: AtomicBool,
+    /// The guest would gain much from the RAM that the pool can do without.
+    is_dear: AtomicBool,
     /// What the zones' file has room for.
     capacity: usize,
 }
@@ -28,6 +30,7 @@ impl Limit {
             draining: AtomicUsize::new(0),
             ceiling: AtomicUsize::new(usize::MAX),
             is_soft: AtomicBool::new(false),
+            is_dear: AtomicBool::new(false),
             capacity,
         }
     }
@@ -74,6 +77,14 @@ impl Limit {
         let _ = self
             .draining
             .fetch_update(AcqRel, Acquire, |zones| zones.checked_sub(1));
+    }
+
+    pub fn is_dear(&self) -> bool {
+        self.is_dear.load(Acquire)
+    }
+
+    pub fn set_dear(&self, is_dear: bool) {
+        self.is_dear.store(is_dear, Release);
     }
 
     /// Stops growth at `zones` until [`Self::thaw`], since the filesystem is full.

@@ -12,6 +12,8 @@ pub enum Urgency {
     Busy,
     /// The cap is near, and dead space would push live pages to disk.
     Tight,
+    /// The guest is busy, and dead space takes RAM that it would use.
+    Dear,
     /// The guest is quiet.
     Quiet,
     /// A write is waiting, and only cleaning can make room for it.
@@ -24,6 +26,7 @@ impl Urgency {
         match self {
             Self::Busy => 4,
             Self::Tight => 8,
+            Self::Dear => 16,
             Self::Quiet => 25,
             Self::Desperate => 32,
         }

@@ -102,6 +102,7 @@ impl Cleaner {
         let urgency = match trouble {
             Some(_) if pool.headroom() == 0 => Urgency::Desperate,
             _ if quiet => Urgency::Quiet,
+            _ if pool.limit.is_dear() => Urgency::Dear,
             _ if pool.room_under_cap() <= 3 * spill_mark(pool.limit.goal()) => Urgency::Tight,
             _ => Urgency::Busy,
         };

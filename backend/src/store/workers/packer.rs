@@ -26,7 +26,7 @@ use crate::sys::sched::{self, Priority};
 use crate::sys::sync::Bell;
 
 const TICK: Duration = Duration::from_secs(1);
-/// Near the cap, the CPU allowance is this many times as large, up to a whole core.
+/// Near the cap, or while RAM is dear, the CPU allowance is this many times as large, up to a whole core.
 const HURRY: f64 = 4.0;
 /// A guest that opens more zones while one is packed deeply has begun a burst.
 const BURST_ZONES: u64 = 2;
@@ -34,6 +34,7 @@ const BURST_ZONES: u64 = 2;
 /// One try at packing, which a rest follows to keep within the CPU allowance.
 struct Turn {
     worked: bool,
+    was_deep: bool,
     took: Duration,
     ended: Instant,
 }
@@ -109,6 +110,7 @@ impl Packer {
         }
         Turn {
             worked,
+            was_deep: deep_cpu.is_some(),
             // Time spent waiting for a core is not work, and only deep packing works longer.
             took: began.elapsed().min(TICK).max(deep_cpu.unwrap_or_default()),
             ended: Instant::now(),
@@ -117,7 +119,8 @@ impl Packer {
 
     /// It is worked out anew after each wake-up, since the pool may have neared its cap.
     fn rest_left(&self, turn: &Turn) -> Option<Duration> {
-        let hurry = if self.pool.is_near_cap() { HURRY } else { 1.0 };
+        let is_pressed = self.pool.is_near_cap() || (self.pool.limit.is_dear() && !turn.was_deep);
+        let hurry = if is_pressed { HURRY } else { 1.0 };
         let share = self.tuning.recompression().cpu * hurry;
         let due = turn.took.mul_f64((1.0 / share - 1.0).max(0.0));
         due.checked_sub(turn.ended.elapsed())
@@ -155,6 +158,8 @@ impl Packer {
         // Packing comes before spilling, whatever the pages' age.
         let (after, priority) = if pool.is_near_cap() {
             (Duration::ZERO, Priority::Batch)
+        } else if pool.limit.is_dear() {
+            (Duration::ZERO, Priority::Idle)
         } else {
             (after, Priority::Idle)
         };

@@ -53,7 +53,8 @@ impl Spiller {
         let mark = spill_mark(pool.limit.goal());
         // The smallest pools cannot spare twice the mark.
         let stop_at = (2 * mark).min(pool.limit.goal() / 4).max(mark);
-        self.spilling = pool.room_under_cap() < if self.spilling { stop_at } else { mark };
+        self.spilling = pool.room_under_cap() < if self.spilling { stop_at } else { mark }
+            && (pool.limit.is_frozen() || self.tuning.spill_deferral().is_none());
         if !self.spilling {
             mover.forget_queues();
         }
@@ -103,7 +104,7 @@ impl Worker for Spiller {
             Err(_) if self.waiters.waiting().is_some() => self.signals.cleaner.ring(),
             _ => {}
         }
-        Next::Wait(TICK)
+        Next::Wait(self.tuning.spill_deferral().unwrap_or(TICK))
     }
 
     fn bell(&self) -> &Bell {
