@@ -5,6 +5,7 @@
 #   bin/COMMAND           a wrapper; this folder is put on PATH
 #   programs/COMMAND      a link to the real program, for copying into a guest
 #   packages/PACKAGE/     the package and those of its dependencies that not every host has
+#   disks/NAME.img        a filesystem for the benchmarks' guests
 #   systems/NAME/         vmlinuz, vmlinux, initramfs and root.img of a whole system with systemd
 #   kernels/SERIES/       vmlinuz, vmlinux, release, modules/ uncompressed, and build/ (its headers)
 #
@@ -37,13 +38,17 @@ is_ubuntu() {
     grep -qiE '^ID(_LIKE)?=.*ubuntu' /etc/os-release
 }
 
+is_bookworm() {
+    grep -qx VERSION_CODENAME=bookworm /etc/os-release
+}
+
 guest_flavour() {
     if is_ubuntu; then echo virtual; else echo cloud-amd64; fi
 }
 
 # The further kernels that the tests cover. Debian 12 has 6.12 beside 6.1.
 need_test_kernels() {
-    if grep -qx VERSION_CODENAME=bookworm /etc/os-release; then
+    if is_bookworm; then
         need_kernel linux-image-6.12-cloud-amd64
     fi
 }
@@ -190,6 +195,9 @@ print_wrapper() {
         ;;
     mmdebstrap)
         printf 'export PERL5LIB=%q\n' "$(printf %s: "$root"/usr/{share,lib/"$arch"}/perl/*.*.*)"
+        ;;
+    valgrind*)
+        printf 'export VALGRIND_LIB=%q\n' "$root/usr/libexec/valgrind"
         ;;
     ruby*)
         for dir in "$root"/usr/lib/{,"$arch"/}ruby/{[0-9]*,vendor_ruby}; do

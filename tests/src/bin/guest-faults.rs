@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
-use std::{fs, hint};
+use std::{fs, hint, io, thread};
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
@@ -10,6 +10,8 @@ use pagepress_protocol::PAGE_SIZE;
 
 /// One is over too soon to time well.
 const SWAP_OUTS: usize = 5;
+/// Leaves most of the vCPU to other tasks.
+const PAUSE: Duration = Duration::from_millis(1);
 
 /// Copies a file of pages into memory, has the kernel swap them all out, then
 /// touches them in random order. Prints the figures as JSON.
@@ -18,6 +20,9 @@ struct Args {
     pages: PathBuf,
     /// A version 2 cgroup with the memory controller
     cgroup: PathBuf,
+    /// Wake as a real-time task for each fault, and print only their median and p99, in µs
+    #[arg(long)]
+    one_by_one: bool,
 }
 
 impl Args {
@@ -50,11 +55,36 @@ impl Args {
         Ok(before - left)
     }
 
+    fn check(&self, memory: &[u8]) -> Result<()> {
+        ensure!(
+            memory == fs::read(&self.pages)?,
+            "the pages came back wrong"
+        );
+        Ok(())
+    }
+
     fn charged(&self) -> Result<usize> {
         Ok(fs::read_to_string(self.cgroup.join("memory.current"))?
             .trim()
             .parse()?)
     }
+}
+
+/// The median and the 99th percentile, in microseconds.
+fn time_each(memory: &[u8], order: Vec<usize>) -> Result<[f64; 2]> {
+    let priority = libc::sched_param { sched_priority: 1 };
+    // SAFETY: the pointer is to a `sched_param`, which outlives the call.
+    let status = unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &priority) };
+    ensure!(status == 0, io::Error::last_os_error());
+    let mut times = Vec::with_capacity(order.len());
+    for page in order {
+        thread::sleep(PAUSE);
+        let start = Instant::now();
+        hint::black_box(memory[page * PAGE_SIZE]);
+        times.push(start.elapsed());
+    }
+    times.sort();
+    Ok([50, 99].map(|percent| times[times.len() * percent / 100].as_secs_f64() * 1e6))
 }
 
 fn main() -> Result<()> {
@@ -63,6 +93,12 @@ fn main() -> Result<()> {
     let mut order: Vec<_> = (0..len / PAGE_SIZE).collect();
     fastrand::Rng::with_seed(1).shuffle(&mut order);
     fs::write(args.cgroup.join("cgroup.procs"), "0")?;
+    if args.one_by_one {
+        let memory = fs::read(&args.pages)?;
+        args.swap_out(len)?;
+        println!("{:?}", time_each(&memory, order)?);
+        return args.check(&memory);
+    }
     let (mut memory, mut bytes, mut time) = (Vec::new(), 0, Duration::ZERO);
     for _ in 0..SWAP_OUTS {
         drop(memory);
@@ -80,10 +116,7 @@ fn main() -> Result<()> {
     }
     let micros = start.elapsed().as_secs_f64() * 1e6;
     let faults = args.stat("pgmajfault")? - before;
-    ensure!(
-        memory == fs::read(&args.pages)?,
-        "the pages came back wrong"
-    );
+    args.check(&memory)?;
     println!(
         "{}",
         serde_json::json!({ "swap_out_mib_s": swap_out, "faults": faults, "fault_us": micros / faults as f64 })

@@ -16,6 +16,7 @@ use anyhow::{Context, Result, ensure};
 use pagepress_protocol::PAGE_SIZE;
 use tempfile::NamedTempFile;
 
+pub use inputs::orders;
 pub use programs::Program;
 
 use crate::host::cache;

@@ -95,7 +95,7 @@ pub fn run(daemon: &Daemon, vcpus: usize, mut progress: impl FnMut(&str)) -> Res
 }
 
 /// Each batch adds 26 MiB to the database.
-pub fn script(batches: u64) -> String {
+fn script(batches: u64) -> String {
     let (schema, batch) = include_str!("demo.sql")
         .split_once("-- Each batch\n")
         .expect("demo.sql has two parts");

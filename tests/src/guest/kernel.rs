@@ -23,7 +23,7 @@ impl Kernel {
 
     /// The distribution's kernel for any machine, which has zswap. `scripts/bench` fetches it.
     pub fn generic() -> Result<Self> {
-        Ok(Self::all_in("generic")?.swap_remove(0))
+        Self::all_in("generic")?.pop().context("no guest kernel")
     }
 
     fn all_in(folder: &str) -> Result<Vec<Self>> {

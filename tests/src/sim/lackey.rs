@@ -22,8 +22,8 @@ pub const PROGRAMS: [(Program, usize); 4] = [
     (Program::Awk, 20),
     (Program::Sqlite, 100),
 ];
-/// Nothing was tuned on this one, and nothing is to be.
-pub const HELD_OUT: (Program, usize) = (Program::Ruby, 40);
+/// Nothing was tuned on these, and nothing is to be.
+pub const HELD_OUT: [(Program, usize); 2] = [(Program::Ruby, 40), (Program::Python, 40)];
 /// Touches to this many recent pages are left out. No simulated memory is so small.
 const RECENT: usize = 16;
 const INSTRUCTIONS_PER_NANO: u64 = 4;
@@ -64,7 +64,7 @@ fn ratio(program: Program) -> Result<f64> {
 fn record(program: Program, shrink: usize) -> Result<Vec<Touch>> {
     let dir = tempfile::tempdir()?;
     let command = program.prepare(dir.path(), shrink)?;
-    let mut lackey = cache::command("valgrind")?
+    let mut lackey = cache::command("valgrind.bin")?
         .env_clear()
         .args(["--tool=lackey", "--trace-mem=yes", "--trace-children=yes"])
         .arg(command.get_program())

@@ -1,5 +1,6 @@
 //! The benchmarks. Each section prints Markdown; progress goes to stderr.
 
+mod rivals;
 mod sections;
 mod support;
 
@@ -7,14 +8,23 @@ use anyhow::Result;
 use clap::{Parser, ValueEnum};
 
 use sections::{
-    builds, codecs, crashes, density, driver, fleet, idle, levels, memory, rivals, sizing, speed,
-    strain,
+    builds, codecs, crashes, density, driver, fleet, idle, large_guest, levels, memory, overtaking,
+    sizing, speed, strain,
 };
 use support::args::{Args, Section};
 use support::report;
 
+/// Measures pagepress on real programs, and on pages captured from them.
+#[derive(Parser)]
+struct Command {
+    #[command(flatten)]
+    args: Args,
+    #[command(flatten)]
+    rivals: rivals::Options,
+}
+
 fn main() -> Result<()> {
-    let args = Args::parse();
+    let Command { args, rivals } = Command::parse();
     let sections = match args.sections.as_slice() {
         [] => Section::value_variants(),
         chosen => chosen,
@@ -36,8 +46,10 @@ fn main() -> Result<()> {
             Section::Memory => memory::run(&args)?,
             Section::Idle => idle::run(&args)?,
             Section::Driver => driver::run(&args)?,
+            Section::Overtaking => overtaking::run(&args)?,
             Section::Sizing => sizing::run(&args)?,
-            Section::Rivals => rivals::run(&args)?,
+            Section::Rivals => rivals::run(&rivals, args.rounds, &args.flags)?,
+            Section::LargeGuest => large_guest::run(&args, rivals.timeline)?,
             Section::Fleet => fleet::run(&args)?,
             Section::Kills => crashes::kills(&args)?,
             Section::Recovery => crashes::recovery(&args)?,

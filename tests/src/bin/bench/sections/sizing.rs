@@ -34,7 +34,7 @@ pub fn run(args: &Args) -> Result<()> {
         "Paging cost with RAM at 35% to 95% of each trace's footprint. The best fixed split is the cheapest of 17 in hindsight.",
     );
     let mut traces = Vec::new();
-    for program in lackey::PROGRAMS.into_iter().chain([lackey::HELD_OUT]) {
+    for program in lackey::PROGRAMS.into_iter().chain(lackey::HELD_OUT) {
         traces.push(lackey::trace(program)?);
     }
     let real = traces.len();

@@ -1,7 +1,7 @@
 //! The command line, and the daemons and pages that it asks for.
 
 use anyhow::Result;
-use clap::{Parser, ValueEnum, value_parser};
+use clap::{ValueEnum, value_parser};
 use pagepress_tests::capture::{self, Program};
 use pagepress_tests::daemon::Daemon;
 
@@ -29,10 +29,14 @@ pub enum Section {
     Idle,
     /// The guest driver against the stock one, in a real guest
     Driver,
+    /// Faults in a guest that swaps out flat out, against faults in a quiet one
+    Overtaking,
     /// The sizing policy, on page traces in a simulator
     Sizing,
     /// Programs in a guest at equal host RAM, with disk swap, zram, zswap and pagepress
     Rivals,
+    /// A 4 GiB guest under a budget of 3, with each driver
+    LargeGuest,
     /// What each VM costs, from 10 to 1,000 on one daemon
     Fleet,
     /// A thousand kills under a checked load
@@ -67,8 +71,7 @@ impl Pages {
     }
 }
 
-/// Measures pagepress on pages captured from real programs.
-#[derive(Parser)]
+#[derive(clap::Args)]
 pub struct Args {
     /// What to measure [default: all]
     #[arg(value_name = "SECTION")]

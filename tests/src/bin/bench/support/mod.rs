@@ -10,4 +10,5 @@ pub mod report;
 pub mod round;
 pub mod stats;
 pub mod steal;
+pub mod watch;
 pub mod zram;

@@ -1,0 +1,99 @@
+//! Real programs in a guest that is too small for them, at equal total host RAM.
+
+mod case;
+mod disks;
+mod machine;
+mod options;
+mod programs;
+mod summary;
+mod trial;
+
+use std::time::Duration;
+
+use anyhow::Result;
+use pagepress_tests::guest::{Accel, Kernel};
+
+use self::case::Case;
+use self::machine::{RAM_MIB, Swap};
+pub use self::options::Options;
+use self::options::chosen;
+use self::trial::Trial;
+use crate::support::report;
+use crate::support::steal::undisturbed;
+
+/// A run is stopped after this many seconds.
+const LONGEST: f64 = 600.0;
+/// A rival that takes this many times as long as the best is not run again.
+const HOPELESS: f64 = 1.5;
+
+/// `flags` are for `pagepress serve`.
+pub fn run(options: &Options, rounds: u32, flags: &[String]) -> Result<()> {
+    let times = match Accel::detect()? {
+        Accel::Kvm => "under KVM",
+        Accel::Tcg => "emulated",
+    };
+    let method = format!(
+        "Each run has a new guest with one vCPU, Linux {} and {RAM_MIB} MiB of host RAM in all. Medians of up to \
+         {rounds} interleaved rounds; times are {times}.",
+        Kernel::generic()?.series
+    );
+    report::section("Against zram, zswap and disk swap", &method);
+    let mut cases = Vec::new();
+    for &program in chosen(&options.program) {
+        for &overflow in chosen(&options.overflow) {
+            let mut case = Case::open(program, overflow, options.results.as_deref())?;
+            for round in 1..=rounds as usize {
+                run_round(&mut case, round, options, flags)?;
+            }
+            cases.push(case);
+        }
+    }
+    summary::print(&cases);
+    Ok(())
+}
+
+fn run_round(case: &mut Case, round: usize, options: &Options, flags: &[String]) -> Result<()> {
+    for &swap in chosen(&options.swap) {
+        let is_wanted = round == 1 || !options.swap.is_empty() || is_worth_repeating(case, swap);
+        if !is_wanted || case.trials(swap).count() >= round {
+            continue;
+        }
+        let limit = match case.seconds(Swap::Pagepress) {
+            Some(ours) if swap.is_rival() => LONGEST.min(ours * patience(swap)),
+            _ => LONGEST,
+        };
+        let (command, limit) = (
+            case.program.command(case.overflow),
+            Duration::from_secs_f64(limit),
+        );
+        let trial = undisturbed(|| Trial::run(&command, swap, limit, (options, flags)))?;
+        let figures = summary::figures(&[&trial]).join(" | ");
+        eprintln!("{}, {}: {figures}", case.title(), swap.title());
+        case.add(swap, trial, options.results.as_deref())?;
+    }
+    Ok(())
+}
+
+/// The multiple of the time under a budget at which a rival is stopped, having lost.
+fn patience(swap: Swap) -> f64 {
+    match swap {
+        Swap::ZramLz4 => 4.0,
+        _ if swap.fixed_mib().is_some() => 1.25,
+        _ => 2.1,
+    }
+}
+
+/// Whether another run could change a comparison.
+fn is_worth_repeating(case: &Case, swap: Swap) -> bool {
+    let Some((seconds, best)) = case.seconds(swap).zip(case.best(Swap::is_rival)) else {
+        return true;
+    };
+    let best_split = case.best(|swap| swap.fixed_mib().is_some());
+    match swap {
+        Swap::Pagepress | Swap::Ample => true,
+        Swap::Stock => false,
+        Swap::ZramLz4 => case.trials(swap).any(|trial| trial.counts().is_some()),
+        _ if swap.fixed_mib().is_some() => best_split.is_some_and(|best| best.0 == swap),
+        _ => seconds < best.1 * HOPELESS,
+    }
+}

@@ -1,0 +1,121 @@
+//! The tables.
+
+use clap::ValueEnum;
+
+use super::case::Case;
+use super::machine::{BUDGET_MIB, Swap};
+use super::trial::{Counts, Ending, Trial};
+use crate::support::report::{self, Bound};
+use crate::support::stats::median;
+
+const COLUMNS: [&str; 11] = [
+    "Program",
+    "Swap",
+    "Runs",
+    "Time, s",
+    "Major faults",
+    "Pages in",
+    "Pages out",
+    "Disk reads",
+    "Disk writes, MiB",
+    "Files read, MiB",
+    "Peak RAM, MiB",
+];
+const COUNTS: [fn(Counts) -> f64; 6] = [
+    |counts| counts.major_faults,
+    |counts| counts.pages_in,
+    |counts| counts.pages_out,
+    |counts| counts.disk_reads,
+    |counts| counts.disk_written_mib,
+    |counts| counts.input_read_mib,
+];
+
+/// The median of `count` over the runs that finished, if any did.
+fn counted(trials: &[&Trial], count: fn(Counts) -> f64) -> Option<f64> {
+    let finished = trials.iter().filter_map(|trial| trial.counts());
+    let values: Vec<_> = finished.map(count).collect();
+    (!values.is_empty()).then(|| median(&values))
+}
+
+/// The columns from the time on, for some runs of one kind.
+pub fn figures(trials: &[&Trial]) -> Vec<String> {
+    let mut by_time = trials.to_vec();
+    let order = |trial: &Trial| (trial.counts().is_none(), trial.seconds.to_bits());
+    by_time.sort_by_key(|trial| order(trial));
+    let middle = by_time[(by_time.len() - 1) / 2];
+    let mut row = vec![match middle.ending {
+        Ending::Finished { .. } => format!("{:.1}", middle.seconds),
+        Ending::OutOfMemory => "OOM kill".to_owned(),
+        Ending::TooSlow => format!("over {:.0}", middle.seconds),
+    }];
+    let peak = trials.iter().map(|trial| trial.peak_mib).reduce(f64::max);
+    let numbers = COUNTS.map(|count| counted(trials, count));
+    let shown = |number: Option<f64>| number.map_or(String::new(), |number| format!("{number:.0}"));
+    row.extend(numbers.into_iter().chain([peak]).map(shown));
+    row
+}
+
+pub fn print(cases: &[Case]) {
+    let mut rows = Vec::new();
+    for case in cases {
+        for &swap in Swap::value_variants() {
+            let trials: Vec<_> = case.trials(swap).collect();
+            if !trials.is_empty() {
+                let name = [case.title(), swap.title().into(), trials.len().to_string()];
+                rows.push([name.into(), figures(&trials)].concat());
+            }
+        }
+    }
+    report::table(&COLUMNS, rows);
+    report::targets(cases.iter().flat_map(targets_of).chain(overall(cases)));
+}
+
+type Target = (String, f64, Bound);
+
+fn targets_of(case: &Case) -> Vec<Target> {
+    let Some(ours) = case.seconds(Swap::Pagepress) else {
+        return Vec::new();
+    };
+    let mut targets = Vec::new();
+    let mut add = |what: &str, figure: Option<f64>, bound| {
+        targets.extend(figure.map(|figure| (format!("{}: {what}", case.title()), figure, bound)));
+    };
+    let best = case.best(Swap::is_rival).map(|best| ours / best.1);
+    add("time ÷ the best rival's", best, Bound::AtMost(1.05));
+    if (case.trials(Swap::ZramLz4)).any(|trial| trial.counts().is_some()) {
+        let trials: Vec<_> = case.trials(Swap::Pagepress).collect();
+        let share = counted(&trials, |counts| {
+            100.0 * counts.disk_reads / counts.pages_in.max(1.0)
+        });
+        add("disk reads, % of pages in", share, Bound::AtMost(2.0));
+    } else if case.seconds(Swap::ZramLz4) == Some(f64::INFINITY) {
+        let disk = case.seconds(Swap::Disk).map(|disk| ours / disk);
+        add(
+            "time ÷ disk swap's, where zram is killed",
+            disk,
+            Bound::AtMost(0.5),
+        );
+    }
+    let budgeted = case.trials(Swap::Pagepress).chain(case.trials(Swap::Stock));
+    let peak = budgeted.map(|trial| trial.budgeted_peak_mib / BUDGET_MIB as f64);
+    add(
+        "peak ÷ the budget",
+        peak.reduce(f64::max),
+        Bound::AtMost(1.05),
+    );
+    targets
+}
+
+/// Over the cases in which zram finished.
+fn overall(cases: &[Case]) -> Option<Target> {
+    let finished =
+        |case: &&Case| (case.trials(Swap::ZramLz4)).all(|trial| trial.counts().is_some());
+    let logs: Vec<_> = (cases.iter().filter(finished))
+        .filter_map(|case| {
+            Some((case.seconds(Swap::Pagepress)? / case.seconds(Swap::ZramLz4)?).ln())
+        })
+        .collect();
+    let what = format!("Time ÷ zram with lz4's, geometric mean of {}", logs.len());
+    let mean = logs.iter().sum::<f64>() / logs.len() as f64;
+    (!logs.is_empty()).then(|| (what, mean.exp(), Bound::AtMost(0.9)))
+}
