@@ -1,9 +1,14 @@
 //! Carrying out the sizing policy's plan for a VM.
 
+use std::time::Duration;
+
 use super::decision::Decision;
 use super::qemu::Balloon;
 use super::vm::Vm;
 use crate::sizing::{BalloonOrder, BalloonSample, Notice, VmPlan};
+
+/// The next step renews it, and a quiet VM's spiller need not wake more often than this.
+const DEFERRAL: Duration = Duration::from_secs(1);
 
 /// What the monitor said for the sample of this step.
 pub enum Heard {
@@ -20,6 +25,9 @@ pub fn carry_out(plan: &VmPlan, vm: &Vm, balloon: Option<&Balloon>) {
     }
     vm.device.store.set_retention(plan.retention);
     (vm.device.store).set_pool_max(plan.pool_limit, plan.is_limit_soft);
+    (vm.device.store).defer_spilling(plan.defers_spilling.then_some(DEFERRAL));
+    vm.device.store.set_ram_is_dear(plan.is_ram_dear);
+    vm.device.reports.advise_release(plan.releases_reads);
 }
 
 /// Tells the operator, in the log and for the status and the metrics.

@@ -6,7 +6,8 @@ use super::settings::VmSettings;
 use super::vm::Vm;
 use crate::device::{Device, Traffic};
 use crate::sizing::{
-    BalloonSample, Counters, GuestSample, Refaults, Sample, SpillSample, StoreSample, Timings,
+    BalloonSample, Counters, GuestSample, GuestTimes, Refaults, Sample, SpillSample, StoreSample,
+    Timings,
 };
 use crate::store::{ByteCount, Tier};
 
@@ -58,6 +59,11 @@ pub fn sample(vm: &Vm, settings: &VmSettings, balloon: Option<BalloonSample>) ->
             balloon,
             file_refaults: report.map(|report| report.file_refaults.get()),
             oom_kills: report.map(|report| report.oom_kills.get()),
+            total: report.map(|report| ByteCount(report.total_bytes.get())),
+            times: device.reports.times().map(|times| GuestTimes {
+                stalled: Duration::from_micros(times.stall_us.get()).into(),
+                waited: Duration::from_micros(times.read_wait_us.get()).into(),
+            }),
         },
     }
 }

@@ -29,7 +29,7 @@ pub use self::host_policy::Policy;
 pub(crate) use self::host_policy::spare;
 pub use self::limits::{HostLimits, Reserve, VmLimits};
 pub use self::observation::{
-    BalloonSample, Counters, GuestSample, HostObservation, Memory, Sample, SpillSample,
+    BalloonSample, Counters, GuestSample, GuestTimes, HostObservation, Memory, Sample, SpillSample,
     StoreSample, Timings, VmId, VmObservation,
 };
 pub use self::outlook::Outlook;

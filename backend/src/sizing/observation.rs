@@ -132,6 +132,19 @@ pub struct GuestSample {
     /// These two are since it booted, if it has our driver.
     pub file_refaults: Option<u64>,
     pub oom_kills: Option<u64>,
+    /// Its RAM, which may include the balloon.
+    pub total: Option<ByteCount>,
+    pub times: Option<GuestTimes>,
+}
+
+/// Since the guest booted.
+#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct GuestTimes {
+    /// In which some task waited for memory.
+    pub stalled: Seconds,
+    /// For reads of the device.
+    pub waited: Seconds,
 }
 
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]

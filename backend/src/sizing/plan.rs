@@ -28,6 +28,12 @@ pub struct VmPlan {
     pub pool_limit: ByteCount,
     /// The limit only waits for the balloon or the next step, so nearing it is no reason to hurry.
     pub is_limit_soft: bool,
+    /// Writes that find the pool full wait for a higher limit, and nothing is spilled.
+    pub defers_spilling: bool,
+    /// The guest would gain much from the RAM that packing and cleaning can free.
+    pub is_ram_dear: bool,
+    /// The guest should free the slot of each page that it reads.
+    pub releases_reads: bool,
     /// The size that the pool is on its way to, metadata included.
     pub pool_target: ByteCount,
     pub why: Why,

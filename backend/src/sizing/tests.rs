@@ -3,7 +3,7 @@
 use super::host_policy::Policy;
 use super::limits::{HostLimits, Reserve, VmLimits};
 use super::observation::{
-    BalloonSample, Counters, GuestSample, HostObservation, Memory, Sample, SpillSample,
+    BalloonSample, Counters, GuestSample, GuestTimes, HostObservation, Memory, Sample, SpillSample,
     StoreSample, VmId, VmObservation,
 };
 use super::plan::{BalloonOrder, HostPlan, Notice, VmPlan};
@@ -65,6 +65,7 @@ fn budgeted_vm() -> VmObservation {
         }),
         file_refaults: Some(0),
         oom_kills: Some(0),
+        ..GuestSample::default()
     };
     vm
 }
@@ -181,8 +182,8 @@ fn each_sign_of_pressure_backs_the_balloon_off_and_a_reboot_is_none() {
         rig.run(2).why
     };
     let signs: [fn(&mut GuestSample); 3] = [
-        |guest| guest.file_refaults = Some(300),
-        |guest| guest.balloon.as_mut().unwrap().file_faults = Some(300),
+        |guest| guest.file_refaults = Some(30_000),
+        |guest| guest.balloon.as_mut().unwrap().file_faults = Some(30_000),
         |guest| guest.oom_kills = Some(1),
     ];
     assert_eq!(signs.map(why_after), [Why::GuestPressure; 3]);
@@ -194,6 +195,96 @@ fn each_sign_of_pressure_backs_the_balloon_off_and_a_reboot_is_none() {
 }
 
 #[test]
+fn file_faults_count_once_they_have_cost_what_the_relief_would() {
+    let seconds_to_relief = |stored_mib: u64| {
+        let mut rig = Rig::settled();
+        let store = &mut rig.sample().store;
+        [store.held, store.zones, store.records] = [mib(stored_mib); 3];
+        store.stored_pages = (stored_mib << 9) + 1;
+        (1..60).find(|second| {
+            rig.sample().guest.file_refaults = Some(second * 2000);
+            rig.run(1).why == Why::GuestPressure
+        })
+    };
+    assert_eq!([1, 64].map(seconds_to_relief), [Some(2), Some(8)]);
+}
+
+#[test]
+fn pressure_that_each_squeeze_brings_back_keeps_the_balloon_away_for_longer() {
+    let mut rig = Rig::settled();
+    let mut respite_after = |quiet: usize| {
+        rig.run(quiet);
+        *rig.sample().guest.oom_kills.as_mut().unwrap() += 1;
+        rig.run(2);
+        (3..)
+            .find(|_| rig.run(1).why != Why::GuestPressure)
+            .unwrap()
+    };
+    assert_eq!([1, 5, 5, 100].map(&mut respite_after), [30, 60, 120, 30]);
+}
+
+#[test]
+fn a_full_pool_waits_for_the_balloon_but_not_for_long() {
+    let mut rig = Rig::settled();
+    assert!(rig.run(1).defers_spilling);
+    let stuck = rig.guest();
+    let waits = (0..16).map(|_| {
+        let sample = rig.sample();
+        sample.guest.balloon.as_mut().unwrap().guest = stuck;
+        let full = sample.store.limit;
+        [sample.store.held, sample.store.zones, sample.store.records] = [full; 3];
+        sample.store.stored_pages = full.0 >> 11;
+        rig.step().vms[&0].defers_spilling
+    });
+    let steps = waits.take_while(|waits| *waits).count();
+    assert!((4..8).contains(&steps), "{steps}");
+}
+
+#[test]
+fn a_trip_costs_what_the_guest_reports_and_a_lie_no_more_than_its_pace() {
+    let micros_with = |stalled: Option<f64>| {
+        let mut rig = Rig::settled();
+        for step in 1..=80 {
+            // Each second has 8,000 faults, of 5 µs on the host.
+            let faults = &mut rig.vm(0).counters.pool_faults;
+            (faults.count, faults.time) = (step * 1000, Seconds(step as f64 * 5e-3));
+            rig.sample().guest.times = stalled.map(|each| GuestTimes {
+                stalled: Seconds((step * 1000) as f64 * each),
+                waited: Seconds(0.0),
+            });
+            rig.step();
+        }
+        (rig.policy.outlook(0, mib(1)).costs.fault * 1e6).round()
+    };
+    let reports = [None, Some(8e-6), Some(90e-6), Some(1e6)];
+    assert_eq!(reports.map(micros_with), [20.0, 8.0, 90.0, 125.0]);
+}
+
+#[test]
+fn copies_are_kept_only_for_a_busy_guest_that_would_gain_little_from_their_room() {
+    let releases_with = |faults: u64, reach_mib: u64| {
+        let mut rig = Rig::settled();
+        for step in 1..=80 {
+            let counted = &mut rig.vm(0).counters.pool_faults;
+            counted.count = step * faults;
+            counted.time = Seconds(counted.count as f64 * 5e-6);
+            let refaults = &mut rig.sample().refaults;
+            refaults.clear();
+            for part in 0..16 {
+                refaults.add((reach_mib * 16 * part) as f64, faults as f64 / 16.0);
+            }
+            // The pages compress 8:1, so there is room for all.
+            rig.sample().store.stored_pages = 512 << 8;
+            rig.step();
+        }
+        rig.step().vms[&0].releases_reads
+    };
+    assert!(releases_with(1, 400), "a quiet guest");
+    assert!(releases_with(2000, 16), "one that nearly fits");
+    assert!(!releases_with(2000, 400), "one that is far from that");
+}
+
+#[test]
 fn what_a_pool_frees_for_a_host_in_need_does_not_go_to_the_guest() {
     let mut rig = Rig::settled();
     let before = rig.guest();
@@ -201,7 +292,8 @@ fn what_a_pool_frees_for_a_host_in_need_does_not_go_to_the_guest() {
     rig.run(1);
     let store = &mut rig.sample().store;
     [store.held, store.zones, store.records] = [mib(4); 3];
-    store.spill.as_mut().unwrap().records = mib(60);
+    let spill = store.spill.as_mut().unwrap();
+    (spill.records, spill.pages) = (mib(60), 120 << 8);
     rig.set_spare_mib(0);
     assert_eq!(rig.run(5).why, Why::HostPressure);
     assert!(rig.guest() <= before);

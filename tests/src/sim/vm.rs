@@ -1,14 +1,14 @@
 //! One guest, its pool and a disk.
 //!
-//! The guest is an LRU that swaps as Linux does: a page that is read back keeps its
-//! slot until it is written, and is dropped without a word if it never is. The pool
-//! spills in the order of arrival, as the store does. Writing to disk is free, as in
-//! the paper.
+//! The guest is an LRU that swaps as Linux does with our driver: a page that is read back
+//! keeps its slot until it is written, unless the host has advised its release, and is
+//! dropped without a word if it never is. The pool spills in the order of arrival, as the
+//! store does, and makes a burst wait for the balloon. Writing to disk is free, as in the paper.
 
 use pagepress::codec::PAGE_SIZE;
 use pagepress::sizing::{
-    BalloonOrder, BalloonSample, Counters, Policy, Retention, Sample, Seconds, SpillSample, Stack,
-    Timed, Timings, VmLimits, VmObservation, VmPlan, Work,
+    BalloonOrder, BalloonSample, Counters, GuestTimes, Policy, Retention, Sample, Seconds,
+    SpillSample, Stack, Timed, Timings, VmLimits, VmObservation, VmPlan, Work,
 };
 use pagepress::store::{ByteCount, MAX_CAPACITY, MAX_TIER_SIZE, MIN_TIER_SIZE};
 
@@ -20,7 +20,7 @@ use super::trace::Trace;
 pub const RAM: ByteCount = ByteCount(256 << 20);
 /// The share of that which the balloon moves in a second.
 const BALLOON_SPEED: f64 = 1.0;
-/// Seconds of the host's work for a page, and of the guest's, which the host cannot see.
+/// Seconds of the host's work for a page, and of the guest's, which its driver reports.
 const HOST_STORE: f64 = 6e-6;
 const HOST_FAULT: f64 = 4e-6;
 const GUEST_PART: f64 = 5e-6;
@@ -80,6 +80,10 @@ pub(super) struct Vm<'a> {
     stored: Vec<bool>,
     stored_pages: usize,
     retention: Retention,
+    releases_reads: bool,
+    defers_spilling: bool,
+    /// Seconds for which its tasks have paged, without the waits for a higher limit.
+    stalled: f64,
     rng: fastrand::Rng,
     stack: Stack,
     /// The host's work since the start.
@@ -114,6 +118,9 @@ impl<'a> Vm<'a> {
             stored: vec![false; pages],
             stored_pages: 0,
             retention: Retention::default(),
+            releases_reads: false,
+            defers_spilling: false,
+            stalled: 0.0,
             rng: fastrand::Rng::with_seed(1),
             stack: Stack::new(1),
             done: Work::default(),
@@ -128,6 +135,11 @@ impl<'a> Vm<'a> {
         let interval = Policy::INTERVAL.as_secs_f64();
         loop {
             let now = self.setup.delay + (self.computed + self.outcome.seconds) * self.scale;
+            if self.defers_spilling && self.overflows(1.0) {
+                let wait = (stepped_at + interval - now).max(0.0);
+                self.outcome.seconds += wait / self.scale;
+                return Some(now + wait);
+            }
             // A long run of disk faults is stepped less often, or each would get a step of its own.
             let waited = (self.outcome.disk_faults - self.disk_faults_at_step) as f64;
             if now - stepped_at >= interval
@@ -139,15 +151,18 @@ impl<'a> Vm<'a> {
             let touch = self.setup.trace.touches.get(self.touched)?;
             self.touched += 1;
             self.computed += f64::from(touch.nanos) / 1e9;
+            let before = self.outcome.seconds;
             self.touch(touch.page(), touch.writes());
+            self.stalled += self.outcome.seconds - before;
         }
     }
 
     fn touch(&mut self, page: usize, writes: bool) {
-        if !self.guest.remove(page) && self.stored[page] {
+        let faults = !self.guest.remove(page) && self.stored[page];
+        if faults {
             self.fault(page);
         }
-        if writes && std::mem::take(&mut self.stored[page]) {
+        if (writes || (faults && self.releases_reads)) && std::mem::take(&mut self.stored[page]) {
             self.stored_pages -= 1;
             self.pool.remove(page);
             self.spill.remove(page);
@@ -197,10 +212,15 @@ impl<'a> Vm<'a> {
                 self.pool.push(page);
             }
         }
-        while self.pool.len as f64 > self.pool_frames * self.setup.trace.ratio * (31.0 / 32.0) {
+        while !self.defers_spilling && self.overflows(31.0 / 32.0) {
             self.spill
                 .push(self.pool.pop(self.rng.f64() < self.retention.turnover));
         }
+    }
+
+    /// Whether the pool holds more than `share` of its limit.
+    fn overflows(&self, share: f64) -> bool {
+        self.pool.len as f64 > self.pool_frames * self.setup.trace.ratio * share
     }
 
     /// Reads whole segments back for up to `seconds`. The guest is charged for each.
@@ -304,6 +324,9 @@ impl Vm<'_> {
         [store.held, store.zones, store.records] = [self.pool_bytes(); 3];
         store.limit = self.bytes(self.pool_frames);
 
+        let mut times = GuestTimes::default();
+        times.stalled = Seconds::new(self.stalled * self.scale);
+        (sample.guest.times, sample.guest.total) = (Some(times), Some(RAM));
         sample.guest.is_connected = true;
         if !matches!(self.setup.scheme, Scheme::Beside(_)) {
             let mut balloon = BalloonSample::default();
@@ -317,11 +340,12 @@ impl Vm<'_> {
     pub fn carry_out(&mut self, plan: &VmPlan, seconds: f64) {
         if !matches!(self.setup.scheme, Scheme::Fixed(_)) {
             self.pool_frames = self.frames(plan.pool_limit);
+            self.defers_spilling = plan.defers_spilling;
             if let Some(BalloonOrder::Leave(bytes)) = plan.guest.balloon {
                 self.asked = self.frames(bytes);
             }
         }
-        self.retention = plan.retention;
+        (self.retention, self.releases_reads) = (plan.retention, plan.releases_reads);
         self.reclaim();
         if self.retention.refill {
             self.refill(seconds / self.scale);

@@ -4,7 +4,7 @@
 const WINDOW: f64 = 2000.0;
 /// An interval with fewer faults says little about the guest's pace.
 const BUSY: f64 = 200.0;
-/// The guest's part of a fault is taken to be at most this many times the host's.
+/// If the guest does not tell, its part of a fault is taken to be at most this many times the host's.
 const MOST_IN_GUEST: f64 = 3.0;
 
 /// Some events, and the time that they took together.
@@ -56,9 +56,10 @@ impl Costs {
 
 pub struct Meter {
     means: Work,
-    /// The least time for each fault in any busy interval. The guest's own part of a
-    /// fault cannot be seen, but it fits in this.
+    /// The least time for each fault in any busy interval. The guest's own part fits in this.
     pace: f64,
+    /// The guest's part of trips, as it has timed them.
+    in_guest: Timed,
 }
 
 impl Meter {
@@ -75,6 +76,7 @@ impl Meter {
         Self {
             means,
             pace: f64::INFINITY,
+            in_guest: Timed::default(),
         }
     }
 
@@ -89,11 +91,19 @@ impl Meter {
         }
     }
 
+    pub fn record_in_guest(&mut self, trips: Timed) {
+        self.in_guest.absorb(trips);
+    }
+
     pub fn costs(&self) -> Costs {
         let from_pool = self.means.pool_faults.mean();
         let host = self.means.stores.mean() + from_pool;
+        let most = match self.in_guest.count >= BUSY {
+            true => host + self.in_guest.mean(),
+            false => host * (1.0 + MOST_IN_GUEST),
+        };
         Costs {
-            fault: self.pace.clamp(host, host * (1.0 + MOST_IN_GUEST)),
+            fault: self.pace.clamp(host, most),
             disk: (self.means.disk_faults.mean() - from_pool).max(0.0),
         }
     }

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::costs::{Costs, Meter, Work};
+use super::costs::{Costs, Meter, Timed, Work};
 use super::curve::{Curve, Forecast, Forecaster};
 use super::stack::Refaults;
 use crate::sizing::share::Claim;
@@ -17,7 +17,7 @@ const IDLE_AFTER: f64 = 1.0;
 /// counts as a whole window.
 const THRASHING: f64 = 500.0;
 /// The chance, before there is any evidence, that a stored page will soon be read.
-const DOUBT: f64 = 0.1;
+pub(in crate::sizing) const DOUBT: f64 = 0.1;
 /// Seconds of growth that the pool has room for: the time to the next step.
 const LEAD: f64 = 0.1;
 /// The pool's reach is taken short, since a loop that just misses it hits nothing.
@@ -163,8 +163,15 @@ impl Model {
         // A large guest, or a slow one, would take minutes over a window.
         let thrashing = refaults.count - deep > THRASHING * seconds;
         let windows = (refaults.count / memory).max(if thrashing { seconds } else { 0.0 });
-        self.calm = (self.calm + windows) * (-deep / memory).exp();
+        // New pages have not proved cold.
+        let old = 1.0 - added / holdings.pages.max(1.0);
+        self.calm = (self.calm + windows) * (-deep / memory).exp() * old;
         (self.holdings, self.guest) = (holdings, guest);
+    }
+
+    /// Takes the guest's own part of some trips.
+    pub(in crate::sizing) fn observe_in_guest(&mut self, trips: Timed) {
+        self.meter.record_in_guest(trips);
     }
 
     pub fn costs(&self) -> Costs {
@@ -224,14 +231,30 @@ impl Model {
     /// speak for, as they have not been read yet; and half a trip for each page that the
     /// move would push out of the guest.
     pub fn cost(&self, guest: f64, pool: f64) -> f64 {
+        self.cost_at(self.costs(), guest, pool)
+    }
+
+    pub(in crate::sizing) fn cost_at(&self, prices: Costs, guest: f64, pool: f64) -> f64 {
         let forecast = self.forecast(guest, pool);
         let pushed = (self.guest - guest).max(0.0);
         let spilled = (self.holdings.pages + pushed - self.pages_in(pool - self.slack())).max(0.0);
         let doubt = DOUBT / (1.0 + self.calm);
-        self.costs().of(
+        prices.of(
             forecast.faults + pushed / 2.0,
             forecast.disk_faults + spilled * doubt,
         )
+    }
+
+    /// The pages that would go to disk if the pool gave up `frames`.
+    pub(in crate::sizing) fn displaced_by(&self, frames: f64) -> f64 {
+        let in_pool = self.holdings.pages - self.holdings.spilled_pages;
+        (frames / self.holdings.frames_per_page.max(1e-3)).min(in_pool)
+    }
+
+    /// Whether a pool of `frames` would hold all, with the rest of `budget` left to the guest.
+    pub(in crate::sizing) fn could_hold_all(&self, budget: f64, frames: f64) -> bool {
+        let pushed = (self.guest.min(budget) - (budget - frames)).max(0.0);
+        self.holdings.pages + pushed <= self.pages_in(frames)
     }
 
     pub fn retention(&self, pool: f64) -> Retention {
@@ -258,6 +281,18 @@ impl Model {
         // The store refills only into the room past a sixteenth of its limit.
         let refill = self.headroom() + self.spilled_frames().min(frames / 8.0);
         frames + self.slack() + if self.wants_refill() { refill } else { 0.0 }
+    }
+
+    /// [`Self::need`] of a pool that does not spill as it nears its limit.
+    pub(in crate::sizing) fn need_at_once(&self) -> f64 {
+        let Holdings {
+            pages,
+            frames,
+            frames_per_page,
+            ..
+        } = self.holdings;
+        let unplaced = pages * frames_per_page - self.spilled_frames() - frames;
+        self.need() - self.headroom() + unplaced.max(0.0)
     }
 
     /// [`Self::need`], with room for all that has been spilled.

@@ -1,7 +1,7 @@
 //! Keeping one VM's guest and pool within its own budget.
 
 use super::pressure::Pressure;
-use super::split::{Balloon, Limits, Reason, Split};
+use super::split::{Balloon, Limits, Reason, Split, price_of_relief};
 use super::swap_floor::{Swap, SwapFloor};
 use crate::sizing::forecast::Model;
 use crate::sizing::observation::{BalloonSample, Sample};
@@ -11,6 +11,8 @@ use crate::sizing::why::Why;
 
 /// The share of its budget by which a pool may aim past what the host would give it.
 const REACH_PAST_DENIAL: f64 = 1.0 / 32.0;
+/// The share of its budget by which a growing pool may run ahead of the balloon.
+const OVERDRAFT: f64 = 0.035;
 /// The share by which a budget may be passed and still count as met.
 const TOLERANCE: f64 = 0.02;
 /// How long a budget is unmet before the operator is told.
@@ -101,7 +103,8 @@ impl VmBudget {
                 .min(vm.denial.map_or(Frames::UNLIMITED, reach))
                 .0,
         };
-        let signs = (self.pressure).signs(vm.now, vm.sample.guest, vm.model.rates.disk_faults);
+        let price = price_of_relief(vm.model, &limits);
+        let signs = self.pressure.signs(vm.now, vm.sample.guest, price);
         let balloon = Balloon {
             guest: Frames::from(balloon.guest).0,
             ram: Frames::from(balloon.ram).0,
@@ -114,8 +117,13 @@ impl VmBudget {
             Some(Why::HostPressure) => plan.guest.min(balloon.guest.max(plan.guest_need)),
             _ => plan.guest,
         };
+        let overdraft = match plan.reason {
+            Reason::Demand => vm.budget * OVERDRAFT,
+            _ => Frames::ZERO,
+        };
+        let pool = Frames(plan.pool);
         Wish {
-            pool: Frames(plan.pool),
+            pool: (pool + overdraft).min(vm.pool_max).max(pool),
             why: plan.reason.into(),
             guest: GuestPlan {
                 balloon: Some(BalloonOrder::Leave(Frames(guest).bytes())),

@@ -5,6 +5,9 @@
 //! and the guest's `pressure` allow.
 
 mod budget;
+mod copies;
+mod guest_cost;
+mod pacing;
 mod policy;
 mod pressure;
 mod split;

@@ -1,6 +1,9 @@
 //! One VM's side of a step: from its sample to its claim, and from a grant to its plan.
 
 use super::budget::{Denial, Situation, VmBudget, Wish};
+use super::copies::{self, Sizes};
+use super::guest_cost::GuestCost;
+use super::pacing::Pacing;
 use crate::sizing::forecast::{Holdings, Model, Observation, Timed, Work};
 use crate::sizing::limits::VmLimits;
 use crate::sizing::observation::{
@@ -19,6 +22,10 @@ const SHORTEST: Seconds = Seconds(1e-3);
 /// Frames of zones for each frame of records in a pool near its limit, which tolerates
 /// an eighth of dead space.
 const MOST_WASTE: f64 = 1.125;
+/// The share of its VM's budget from which a pool's size matters to the guest.
+const DEAR_FROM: f64 = 1.0 / 16.0;
+/// The share of all that a budget can give it, from which a pool is packed before idle time comes.
+const NEAR_THE_END: f64 = 0.75;
 
 /// A pool's part of what the host can give, metadata included.
 #[derive(Clone, Copy)]
@@ -33,6 +40,9 @@ pub struct Grant {
 pub struct VmPolicy {
     model: Model,
     budget: VmBudget,
+    pacing: Pacing,
+    guest_cost: GuestCost,
+    releases_reads: bool,
     /// These two are as of the last sample.
     limits: VmLimits,
     counters: Counters,
@@ -56,6 +66,9 @@ impl VmPolicy {
         Self {
             model: Model::new(spill.unwrap_or_default().read_time.0),
             budget: VmBudget::default(),
+            pacing: Pacing::default(),
+            guest_cost: GuestCost::default(),
+            releases_reads: true,
             limits: seen.limits,
             counters: Counters::default(),
             sampled_at: then,
@@ -133,7 +146,25 @@ impl VmPolicy {
         (self.limits, self.counters) = (seen.limits, seen.counters);
         (self.sampled_at, self.guest) = (now, guest);
         self.committed = held.max(self.overhead() + sample.store.limit.into());
+        if let Some(trips) = self.guest_cost.trips(sample.guest.times, &seen.counters) {
+            self.model.observe_in_guest(trips);
+        }
+        self.pacing.observe(now, &sample.store);
         self.renew_claim(since_last, sample);
+        self.review_copies(sample);
+    }
+
+    fn review_copies(&mut self, sample: &Sample) {
+        let Some(ram) = self.guest.or(sample.guest.total.map(Frames::from)) else {
+            return;
+        };
+        let floor = (self.limits.budget).map(|budget| Frames::from(self.limits.floor(budget)));
+        let sizes = Sizes {
+            ram: ram.0,
+            guest: (self.guest.zip(floor)).map(|(guest, floor)| (guest.0, floor.0)),
+            pool: self.committed.0,
+        };
+        self.releases_reads = copies::should_release(&self.model, &sizes, self.releases_reads);
     }
 
     /// A guest keeps its last known size while it is connected and its monitor is not.
@@ -208,9 +239,17 @@ impl VmPolicy {
         });
         let why = self.denial.map_or(self.own_why, |denial| denial.why);
         let retention = self.model.retention(grant.now.0);
+        let will_rise = why == Why::Demand && pool_limit.zones() < self.limits.pool_max.zones();
+        let is_near_the_end = self.limits.budget.is_some_and(|budget| {
+            self.held() > (Frames::from(budget) - self.limits.floor(budget).into()) * NEAR_THE_END
+        });
         VmPlan {
             pool_limit: whole_zones,
-            is_limit_soft: why == Why::Demand && pool_limit.zones() < self.limits.pool_max.zones(),
+            is_limit_soft: will_rise && !is_near_the_end,
+            defers_spilling: will_rise && grant.now >= self.held() && self.pacing.may_wait(),
+            is_ram_dear: (self.limits.budget)
+                .is_some_and(|budget| self.held() > Frames::from(budget) * DEAR_FROM),
+            releases_reads: self.releases_reads,
             pool_target: grant.target.bytes(),
             why,
             retention,

@@ -10,10 +10,17 @@ const FILE_FAULTS: f64 = 256.0;
 
 #[derive(Clone, Copy, Default)]
 pub struct Signs {
-    /// It reads its own files again more often than it waits for our disk.
+    /// It reads its own files again so often that it would do better to wait for our disk.
     pub rereads_files: bool,
     /// It has just killed a process.
     pub has_killed: bool,
+}
+
+/// In file pages read again.
+#[derive(Clone, Copy)]
+pub struct Price {
+    pub once: f64,
+    pub each_second: f64,
 }
 
 #[derive(Clone, Copy)]
@@ -25,11 +32,13 @@ struct Counts {
 #[derive(Default)]
 pub struct Pressure {
     last: Option<Counts>,
+    /// File pages read again, beyond what relief would have cost in the same time.
+    excess: f64,
 }
 
 impl Pressure {
-    /// Shows each sign once. `disk_faults` are the guest's in a second.
-    pub fn signs(&mut self, now: Seconds, guest: GuestSample, disk_faults: f64) -> Signs {
+    /// Shows each sign once. File faults count only when they have added up to the price of `relief`.
+    pub fn signs(&mut self, now: Seconds, guest: GuestSample, relief: Price) -> Signs {
         if self.last.is_some_and(|last| now - last.at < PERIOD) {
             return Signs::default();
         }
@@ -44,8 +53,14 @@ impl Pressure {
         };
         let file_faults =
             rate(|guest| guest.file_refaults).max(rate(|guest| guest.balloon?.file_faults));
+        let over = file_faults.max(0.0) - FILE_FAULTS.max(relief.each_second);
+        self.excess = (self.excess + over * (now - last.at).0).max(0.0);
+        let rereads_files = over > 0.0 && self.excess > relief.once;
+        if rereads_files {
+            self.excess = 0.0;
+        }
         Signs {
-            rereads_files: file_faults > FILE_FAULTS.max(disk_faults),
+            rereads_files,
             has_killed: rate(|guest| guest.oom_kills) > 0.0,
         }
     }

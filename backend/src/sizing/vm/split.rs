@@ -1,17 +1,22 @@
 //! Dividing one VM's budget between its guest and its pool.
 
-use crate::sizing::forecast::Model;
+use super::pressure::Price;
+use crate::sizing::forecast::{Costs, DOUBT, Model};
 
 /// Target sizes are this share of the budget apart.
 const GRID: f64 = 1.0 / 64.0;
 /// The most that the guest is asked for at once, as a share of the budget.
 const PROBE: f64 = 1.0 / 32.0;
-/// Seconds for a read, from which a whole probe of room stands by in the pool.
-const SLOW_DISK: f64 = 3e-3;
+/// The least that a disk read is priced at, in round trips: the disk is shared and stalls, and
+/// its writes are not counted. While all would fit in RAM, the price is one that few faults meet.
+const DISK_PRICE: f64 = 4.0;
+const NEEDLESS_DISK_PRICE: f64 = 32.0;
 /// What it is given back for each report of pressure.
 const RELIEF: f64 = 1.0 / 8.0;
 /// Seconds after pressure in which the guest is not made smaller.
 const RESPITE: f64 = 30.0;
+/// That doubles, up to this, each time that a squeeze soon brings the pressure back.
+const LONGEST_RESPITE: f64 = 16.0 * RESPITE;
 /// Seconds without progress after which the balloon counts as ignored.
 const PATIENCE: f64 = 5.0;
 
@@ -73,6 +78,71 @@ pub fn cheapest(targets: impl IntoIterator<Item = f64>, cost: impl Fn(f64) -> f6
     Some(priced.min_by(|a, b| a.1.total_cmp(&b.1))?.0)
 }
 
+/// Whether the guest could be at its floor with nothing on disk.
+fn fits_in_ram(model: &Model, limits: &Limits) -> bool {
+    let pool = (limits.budget - limits.guest_min).min(limits.pool_max);
+    model.could_hold_all(limits.budget, pool)
+}
+
+fn prices(model: &Model, limits: &Limits) -> Costs {
+    let Costs { fault, disk } = model.costs();
+    let least = match fits_in_ram(model, limits) {
+        true => NEEDLESS_DISK_PRICE,
+        false => DISK_PRICE,
+    };
+    Costs {
+        fault,
+        disk: disk.max(fault * least),
+    }
+}
+
+/// What relief would cost in reads of our disk, counted as file pages that the guest reads again.
+pub(super) fn price_of_relief(model: &Model, limits: &Limits) -> Price {
+    let relief = limits.budget * RELIEF;
+    match fits_in_ram(model, limits) {
+        true => Price {
+            once: model.displaced_by(relief) * DOUBT * NEEDLESS_DISK_PRICE / DISK_PRICE,
+            each_second: model.disk_faults(model.present_size() - relief) * NEEDLESS_DISK_PRICE
+                / DISK_PRICE,
+        },
+        false => Price {
+            once: model.displaced_by(relief) * DOUBT,
+            each_second: model.rates.disk_faults,
+        },
+    }
+}
+
+/// A floor that pressure has raised for a while.
+#[derive(Default)]
+struct Respite {
+    floor: f64,
+    /// In seconds.
+    length: f64,
+    age: f64,
+}
+
+impl Respite {
+    fn raise(&mut self, floor: f64) {
+        self.length = match self.age {
+            age if age < self.length => self.length,
+            age if age < self.length + RESPITE => {
+                (2.0 * self.length).clamp(RESPITE, LONGEST_RESPITE)
+            }
+            _ => RESPITE,
+        };
+        (self.floor, self.age) = (floor, 0.0);
+    }
+
+    fn floor_after(&mut self, seconds: f64) -> f64 {
+        self.age += seconds;
+        if self.age < self.length {
+            self.floor
+        } else {
+            0.0
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct Split {
     /// The guest's size as last asked for, and as last seen.
@@ -83,8 +153,7 @@ pub struct Split {
     /// The guest was over the budget, and has yet to come down to its target. The pool
     /// must take what it pushes out meanwhile.
     descending: bool,
-    /// A floor that pressure has raised, and its seconds left.
-    respite: (f64, f64),
+    respite: Respite,
     /// Seconds for which the guest has owed frames and given none.
     stalled: f64,
 }
@@ -109,14 +178,9 @@ impl Split {
             } else {
                 ceiling
             };
-            self.respite = ((guest + budget * RELIEF).min(most), RESPITE);
+            self.respite.raise((guest + budget * RELIEF).min(most));
         }
-        self.respite.1 -= seconds;
-        let raised = if self.respite.1 > 0.0 {
-            self.respite.0
-        } else {
-            0.0
-        };
+        let raised = self.respite.floor_after(seconds);
         let owes = guest > asked + close && guest >= before;
         self.stalled = if owes { self.stalled + seconds } else { 0.0 };
 
@@ -128,15 +192,15 @@ impl Split {
         } else {
             Reason::Swap
         };
-        // The slower the disk, the more it pays to have room before the next burst comes.
-        let standby = budget * PROBE * (model.costs().disk / SLOW_DISK).min(1.0);
-        let top = (ceiling - standby).max(floor);
+        let top = ceiling.max(floor);
         let steps = (0..).map(|step| top - budget * GRID * f64::from(step));
         let targets = steps.take_while(|&target| target > floor).chain([floor]);
-        let best = cheapest(targets, |target| model.cost(target, budget - target)).unwrap_or(floor);
+        let prices = prices(model, limits);
+        let cost = |target| model.cost_at(prices, target, budget - target);
+        let best = cheapest(targets, cost).unwrap_or(floor);
 
         // As in the paper, the pool grows towards its target only as pages arrive.
-        let need = model.need() + limits.pool_min + standby;
+        let need = model.need_at_once().max(limits.pool_min);
         let mut guest_target = best.max(budget - need).min(top);
         // The balloon is not worked for crumbs.
         if (asked..asked + budget * GRID).contains(&guest_target)

@@ -91,7 +91,7 @@ fn a_load_near_the_budget_finishes_within_it_on_our_driver() -> Result<()> {
 fn squeeze(guest: &mut Guest, daemon: &Daemon) -> Result<()> {
     guest.up(Driver::Module)?;
     guest.run(
-        "mkfifo /tmp/cold; guest-load --mib 340 --until /tmp/never >/tmp/cold &
+        "mkfifo /tmp/cold; guest-load --mib 400 --until /tmp/never >/tmp/cold &
          read filled </tmp/cold; kill -STOP $!",
     )?;
     wait_for(daemon, "the guest to be at its floor", |now| {

@@ -4,6 +4,7 @@ use anyhow::Result;
 use pagepress_protocol::MAX_RANGES;
 use pagepress_protocol::extension::*;
 use pagepress_tests::client::raw::{Request, Ring, Status};
+use pagepress_tests::host::wait;
 use zerocopy::{FromBytes, IntoBytes};
 
 use pagepress_tests::verify::steps::{PAGE, assert_same, halving, metric, with_ring};
@@ -97,7 +98,7 @@ fn a_report_is_exported_even_with_fields_from_a_later_version() -> Result<()> {
         &ring.memory,
         T_REPORT,
         0,
-        &[report.as_bytes(), &[9; 16]].concat(),
+        &[report.as_bytes(), &[9; 40]].concat(),
         0,
     ))?;
     let short = Request::new(&ring.memory, T_REPORT, 0, &[7; 8], 0);
@@ -105,5 +106,40 @@ fn a_report_is_exported_even_with_fields_from_a_later_version() -> Result<()> {
     assert_eq!(short.status(), Status::IoError);
     assert_eq!(metric(&daemon, "pagepress_guest_available_bytes")?, 4096);
     assert_eq!(metric(&daemon, "pagepress_guest_oom_kills_total")?, 3);
+    Ok(())
+}
+
+#[test]
+fn a_report_may_have_times_and_room_for_advice() -> Result<()> {
+    let (daemon, _device, mut ring) = with_ring(&[])?;
+    let report = Report {
+        total_bytes: (1 << 30).into(),
+        ..Report::default()
+    };
+    ring.expect_ok(&Request::new(
+        &ring.memory,
+        T_REPORT,
+        0,
+        report.as_bytes(),
+        0,
+    ))?;
+    assert!(!daemon.metrics()?.0.contains("pagepress_guest_memory_stall"));
+
+    let mut times = Times::default();
+    (times.stall_us, times.read_wait_us) = (7_000_000.into(), 2_000_000.into());
+    let sent = [report.as_bytes(), times.as_bytes()].concat();
+    wait::until("a quiet guest to be advised to release", 30, || {
+        let request = Request::new(&ring.memory, T_REPORT, 0, &sent, size_of::<Advice>());
+        let advice = Advice::read_from_bytes(&ring.expect_ok(&request).unwrap()).unwrap();
+        advice.flags.get() == A_RELEASE
+    })?;
+    assert_eq!(
+        metric(&daemon, "pagepress_guest_memory_stall_seconds_total")?,
+        7
+    );
+    assert_eq!(
+        metric(&daemon, "pagepress_guest_read_wait_seconds_total")?,
+        2
+    );
     Ok(())
 }
