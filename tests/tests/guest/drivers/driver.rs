@@ -32,7 +32,9 @@ fn swaps_at_twice_its_ram(kernel: &Kernel) -> Result<()> {
         .program("stress-ng")
         .boot()?;
     guest.up(Driver::Module)?;
-    for huge_pages in ["never", "always"] {
+    // Huge pages come first, while the guest's memory is not yet fragmented.
+    let mut whole_before = "0".to_owned();
+    for huge_pages in ["always", "never"] {
         guest.run(&format!(
             "echo {huge_pages} >/sys/kernel/mm/transparent_hugepage/enabled"
         ))?;
@@ -56,18 +58,27 @@ fn swaps_at_twice_its_ram(kernel: &Kernel) -> Result<()> {
         }
         let whole = guest.run("awk '$1 == \"thp_swpout\" { print $2 }' /proc/vmstat")?;
         assert_eq!(
-            whole != "0",
+            whole != whole_before,
             huge_pages == "always",
             "{whole} huge pages were swapped out whole"
         );
+        whole_before = whole;
     }
-    assert!(counter(&mut guest, "polled_requests")? > 0);
+    for path in [
+        "polled_requests",
+        "urgent_reads",
+        "readahead_pages",
+        "released_pages",
+    ] {
+        assert!(counter(&mut guest, path)? > 0, "no {path}");
+    }
     assert_eq!(counter(&mut guest, "failed_requests")?, 0);
 
     let metrics = daemon.metrics()?;
     assert!(metrics.labelled("pagepress_faults_total", "tier", "spill") > 0.0);
     assert!(metrics.labelled("pagepress_queue_requests_total", "queue", "1") > 0.0);
     assert!(metrics.get("pagepress_guest_major_faults_total") > 10_000.0);
+    assert!(metrics.get("pagepress_guest_read_wait_seconds_total") > 0.1);
     let total: f64 = guest
         .run("awk '$1 == \"MemTotal:\" { print $2 }' /proc/meminfo")?
         .parse()?;
@@ -112,6 +123,13 @@ fn no_late_free_destroys_a_page_in_a_reused_slot() -> Result<()> {
             unseen.is_empty(),
             "no {unseen:?} on Linux {}",
             kernel.series
+        );
+        // Only guests with the stock settings track stalls.
+        assert!(
+            daemon
+                .metrics()?
+                .get("pagepress_guest_memory_stall_seconds_total")
+                > 0.1
         );
         check_healthy(&guest, &daemon)?;
     }
