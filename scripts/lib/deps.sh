@@ -208,10 +208,36 @@ print_wrapper() {
     echo "exec$(printf ' %q' "$program" "${flags[@]}") \"\$@\""
 }
 
+can_fetch() {
+    private_apt --simulate --no-install-recommends install "$1" &>/dev/null
+}
+
+# image_with_headers METAPACKAGE: it, or else the newest kernel of its series and flavour that has headers.
+# Debian replaces a kernel's headers days before it signs the new image and moves the metapackage.
+image_with_headers() {
+    local release flavour image
+    release=$(with_dependencies "$1" | grep -oP '^linux-image-\K\d+\.\d+\.\d.*')
+    if can_fetch "linux-headers-$release"; then
+        echo "$1" && return
+    fi
+    flavour=$(grep -oP '^[^-]+(-\d+)?-\K.*' <<<"$release")
+    for release in $(apt-cache -c "$PAGEPRESS_CACHE/apt/conf" pkgnames "linux-headers-$(cut -d. -f1,2 <<<"$release")." |
+        grep -oP "^linux-headers-\K[^-]+(-\d+)?-$flavour\$" | sort -rV); do
+        for image in "linux-image-$release"{,-unsigned}; do
+            if can_fetch "linux-headers-$release" && can_fetch "$image"; then
+                echo "$image" && return
+            fi
+        done
+    done
+    echo "No kernel like $1 has both an image and headers in the package lists" >&2
+    return 1
+}
+
 fetch_kernel() {
-    local meta=$1 kernels=$PAGEPRESS_CACHE/$2 packages modules series
+    local meta=$1 kernels=$PAGEPRESS_CACHE/$2 image packages modules series
     mkdir -p "$kernels"
-    packages=$(with_dependencies "$meta" | grep -E '^linux-(image|binary|modules)-')
+    image=$(image_with_headers "$meta")
+    packages=$(with_dependencies "$image" | grep -E '^linux-(image|binary|modules)-')
     # shellcheck disable=SC2086 # one package a word
     unpack $packages
     modules=$(find root -type d -regex '.*/lib/modules/[^/]*' -print -quit)
