@@ -4,8 +4,8 @@
 //! they took, and the balloon's size.
 
 pub mod host;
-pub mod lackey;
 mod lru;
+pub mod record;
 pub mod replay;
 pub mod study;
 pub mod trace;

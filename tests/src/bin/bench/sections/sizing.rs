@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use pagepress_tests::sim::host;
-use pagepress_tests::sim::lackey;
+use pagepress_tests::sim::record;
 use pagepress_tests::sim::study::{FAST_DISK, Point, SLOW_DISK, Turns, interesting, mean};
 use pagepress_tests::sim::trace::Trace;
 use pagepress_tests::sim::vm::Scheme;
@@ -34,8 +34,8 @@ pub fn run(args: &Args) -> Result<()> {
         "Paging cost with RAM at 35% to 95% of each trace's footprint. The best fixed split is the cheapest of 17 in hindsight.",
     );
     let mut traces = Vec::new();
-    for program in lackey::PROGRAMS.into_iter().chain(lackey::HELD_OUT) {
-        traces.push(lackey::trace(program)?);
+    for program in record::PROGRAMS.into_iter().chain(record::HELD_OUT) {
+        traces.push(record::trace(program)?);
     }
     let real = traces.len();
     traces.extend([Trace::rand, Trace::phases, Trace::thrasher].map(|make| make(SYNTHETIC_PAGES)));
@@ -104,6 +104,13 @@ pub fn run(args: &Args) -> Result<()> {
             format!("Mean cost ÷ the best fixed split's, {disk}"),
             mean(points.clone().map(|point| point.1.against_best())),
             Bound::AtMost(1.1),
+        ));
+        let means =
+            (studies.iter()).map(|study| mean(study.wide[index].iter().map(Point::against_best)));
+        targets.push((
+            format!("The same for the worst trace, {disk}"),
+            means.fold(0.0, f64::max),
+            Bound::AtMost(1.3),
         ));
         if let Some((trace, point)) =
             points.max_by(|a, b| a.1.against_best().total_cmp(&b.1.against_best()))
