@@ -41,7 +41,7 @@ pub fn module(kernel: &Kernel) -> Result<Vec<u8>> {
     let path = dir.join(format!("{:016x}.ko", fingerprint()?));
     if !path.exists() {
         let draft = dir.join("draft");
-        fs::write(&draft, build(kernel)?)?;
+        fs::write(&draft, build(&source_dir(), kernel)?)?;
         fs::rename(draft, &path)?;
     }
     Ok(fs::read(path)?)
@@ -64,10 +64,10 @@ fn fingerprint() -> Result<u64> {
 }
 
 /// Builds from what `make install` gives DKMS, which shows that to be complete.
-fn build(kernel: &Kernel) -> Result<Vec<u8>> {
+pub fn build(source: &Path, kernel: &Kernel) -> Result<Vec<u8>> {
     let root = TempDir::with_prefix("pagepress-module-")?;
     make(
-        &source_dir(),
+        source,
         kernel,
         &["install", &format!("DESTDIR={}", root.path().display())],
     )?;

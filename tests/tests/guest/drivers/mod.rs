@@ -3,3 +3,4 @@
 mod attach;
 mod demo;
 mod driver;
+mod readahead;

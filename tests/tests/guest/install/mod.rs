@@ -3,3 +3,4 @@
 mod deployment;
 mod packages;
 mod printed;
+mod released;
