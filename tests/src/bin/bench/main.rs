@@ -48,7 +48,7 @@ fn main() -> Result<()> {
             Section::Driver => driver::run(&args)?,
             Section::Overtaking => overtaking::run(&args)?,
             Section::Sizing => sizing::run(&args)?,
-            Section::Rivals => rivals::run(&rivals, args.rounds, &args.flags)?,
+            Section::Rivals => rivals::run(&args, &rivals)?,
             Section::LargeGuest => large_guest::run(&args, rivals.timeline)?,
             Section::Fleet => fleet::run(&args)?,
             Section::Kills => crashes::kills(&args)?,

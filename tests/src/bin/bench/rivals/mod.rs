@@ -4,10 +4,12 @@ mod case;
 mod disks;
 mod machine;
 mod options;
+mod plot;
 mod programs;
 mod summary;
 mod trial;
 
+use std::fs;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -18,6 +20,7 @@ use self::machine::{RAM_MIB, Swap};
 pub use self::options::Options;
 use self::options::chosen;
 use self::trial::Trial;
+use crate::support::args::Args;
 use crate::support::report;
 use crate::support::steal::undisturbed;
 
@@ -26,8 +29,8 @@ const LONGEST: f64 = 600.0;
 /// A rival that takes this many times as long as the best is not run again.
 const HOPELESS: f64 = 1.5;
 
-/// `flags` are for `pagepress serve`.
-pub fn run(options: &Options, rounds: u32, flags: &[String]) -> Result<()> {
+pub fn run(args: &Args, options: &Options) -> Result<()> {
+    let rounds = args.rounds;
     let times = match Accel::detect()? {
         Accel::Kvm => "under KVM",
         Accel::Tcg => "emulated",
@@ -43,12 +46,15 @@ pub fn run(options: &Options, rounds: u32, flags: &[String]) -> Result<()> {
         for &overflow in chosen(&options.overflow) {
             let mut case = Case::open(program, overflow, options.results.as_deref())?;
             for round in 1..=rounds as usize {
-                run_round(&mut case, round, options, flags)?;
+                run_round(&mut case, round, options, &args.flags)?;
             }
             cases.push(case);
         }
     }
     summary::print(&cases);
+    if let Some(dir) = &args.plots {
+        fs::write(dir.join("rivals.svg"), plot::draw(&cases, times))?;
+    }
     Ok(())
 }
 

@@ -97,7 +97,7 @@ pub struct Args {
     /// Draw the density figures as SVG, in this file
     #[arg(long, value_name = "FILE")]
     pub chart: Option<std::path::PathBuf>,
-    /// Draw the sizing figures as SVG, in this folder
+    /// Draw the figures of sizing and rivals as SVG, in this folder
     #[arg(long, value_name = "DIR")]
     pub plots: Option<std::path::PathBuf>,
     /// More flags for `pagepress serve`

@@ -89,6 +89,65 @@ pub fn lines(title: &str, (x_name, y_name): (&str, &str), top: f64, lines: &[Lin
     frame(&body, 700, 344)
 }
 
+#[derive(Clone, Copy)]
+pub struct Dot {
+    /// If infinite, it is drawn in a column of its own.
+    pub ratio: f64,
+    pub is_lower_bound: bool,
+}
+
+/// A row for each name, with a dot for each of `series` on a logarithmic axis from 1/8 to 4.
+pub fn dots(
+    title: &str,
+    key: &str,
+    series: &[&str],
+    rows: &[(String, Vec<Option<Dot>>)],
+) -> String {
+    const TOP: usize = 92;
+    const ROW: usize = 28;
+    const KILLED: f64 = 720.0;
+    let x = |ratio: f64| match ratio.is_finite() {
+        true => 480.0 + 90.0 * ratio.log2().clamp(-3.0, 2.2),
+        false => KILLED,
+    };
+    let bottom = TOP + ROW * rows.len();
+    let below = bottom + 18;
+    let mut body = format!(
+        "<text x='12' y='24' font-size='16' font-weight='bold'>{title}</text>\n\
+         <text x='12' y='46'>{key}</text>\n\
+         <text x='{KILLED}' y='{below}' text-anchor='middle'>killed</text>\n"
+    );
+    for ((name, colour), left) in series.iter().zip(LINE_COLOURS).zip((18..).step_by(124)) {
+        body += &format!(
+            "<circle cx='{left}' cy='70' r='5' fill='{colour}'/><text x='{}' y='74'>{name}</text>\n",
+            left + 10
+        );
+    }
+    for ratio in [0.125, 0.25, 0.5, 1.0, 2.0, 4.0] {
+        let (across, colour) = (x(ratio), if ratio == 1.0 { "black" } else { "#e3e5e8" });
+        body += &format!(
+            "<path d='M{across} {TOP}V{bottom}' stroke='{colour}'/>\
+             <text x='{across}' y='{below}' text-anchor='middle'>{ratio}×</text>\n"
+        );
+    }
+    for ((name, dots), top) in rows.iter().zip((TOP..).step_by(ROW)) {
+        body += &format!(
+            "<path d='M12 {top}H748' stroke='#e3e5e8'/><text x='12' y='{}'>{name}</text>\n",
+            top + 19
+        );
+        // Each is a little lower than the last, so that none hides another.
+        for ((dot, colour), y) in dots.iter().zip(LINE_COLOURS).zip((top + 7..).step_by(3)) {
+            let Some(dot) = dot else { continue };
+            let fill = if dot.is_lower_bound { "white" } else { colour };
+            body += &format!(
+                "<circle cx='{:.0}' cy='{y}' r='4' fill='{fill}' stroke='{colour}' stroke-width='2'/>\n",
+                x(dot.ratio)
+            );
+        }
+    }
+    frame(&body, 760, below + 12)
+}
+
 fn frame(body: &str, width: usize, height: usize) -> String {
     format!(
         "<svg xmlns='http://www.w3.org/2000/svg' width='{width}' height='{height}' font-family='sans-serif' font-size='13'>\n\
