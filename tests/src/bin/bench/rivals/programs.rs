@@ -65,7 +65,7 @@ impl Program {
             // GCC would otherwise choose when to collect by the size of the guest.
             Self::Gcc => (
                 "g++ -fsyntax-only --param ggc-min-heapsize=2000000 -DKINDS=SIZE /work/registry.cc",
-                [100, 200, 500],
+                [55, 80, 200],
             ),
         };
         command.replace("SIZE", &sizes[overflow as usize].to_string())

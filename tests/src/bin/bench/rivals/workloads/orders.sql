@@ -1,6 +1,5 @@
 -- Copies @thousands thousand orders into memory, indexes them, and reads and changes some at random.
 attach 'file:/data/orders.db?immutable=1' as source;
-pragma temp_store = memory;
 create table orders(id integer primary key, views integer, body text);
 insert into orders select rowid, 0, body from source.orders where rowid <= @thousands * 1000;
 create index by_city on orders(substr(body, 22, 6)) where id % 8 = 0;
