@@ -11,6 +11,6 @@ mod stack;
 
 pub use self::costs::{Costs, Timed, Work};
 pub use self::curve::{Curve, Forecast, Forecaster};
-pub(super) use self::model::DOUBT;
+pub(super) use self::model::{DOUBT, Prices};
 pub use self::model::{Holdings, Model, Observation, Rates, Retention};
 pub use self::stack::{Refaults, Sampler, Stack};

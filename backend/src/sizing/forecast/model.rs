@@ -75,6 +75,14 @@ impl Default for Retention {
     }
 }
 
+#[derive(Clone, Copy)]
+pub(in crate::sizing) struct Prices {
+    /// Of what the curve foresees.
+    pub costs: Costs,
+    /// Seconds for a disk read of a page that the curve cannot speak for.
+    pub unforeseen_disk: f64,
+}
+
 /// Events in a second.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Rates {
@@ -231,18 +239,21 @@ impl Model {
     /// speak for, as they have not been read yet; and half a trip for each page that the
     /// move would push out of the guest.
     pub fn cost(&self, guest: f64, pool: f64) -> f64 {
-        self.cost_at(self.costs(), guest, pool)
+        let costs = self.costs();
+        let prices = Prices {
+            costs,
+            unforeseen_disk: costs.disk,
+        };
+        self.cost_at(prices, guest, pool)
     }
 
-    pub(in crate::sizing) fn cost_at(&self, prices: Costs, guest: f64, pool: f64) -> f64 {
+    pub(in crate::sizing) fn cost_at(&self, prices: Prices, guest: f64, pool: f64) -> f64 {
         let forecast = self.forecast(guest, pool);
         let pushed = (self.guest - guest).max(0.0);
         let spilled = (self.holdings.pages + pushed - self.pages_in(pool - self.slack())).max(0.0);
         let doubt = DOUBT / (1.0 + self.calm);
-        prices.of(
-            forecast.faults + pushed / 2.0,
-            forecast.disk_faults + spilled * doubt,
-        )
+        (prices.costs).of(forecast.faults + pushed / 2.0, forecast.disk_faults)
+            + spilled * doubt * prices.unforeseen_disk
     }
 
     /// The pages that would go to disk if the pool gave up `frames`.

@@ -1,7 +1,7 @@
 //! Dividing one VM's budget between its guest and its pool.
 
 use super::pressure::Price;
-use crate::sizing::forecast::{Costs, DOUBT, Model};
+use crate::sizing::forecast::{Costs, DOUBT, Model, Prices};
 
 /// Target sizes are this share of the budget apart.
 const GRID: f64 = 1.0 / 64.0;
@@ -11,6 +11,9 @@ const PROBE: f64 = 1.0 / 32.0;
 /// its writes are not counted. While all would fit in RAM, the price is one that few faults meet.
 const DISK_PRICE: f64 = 4.0;
 const NEEDLESS_DISK_PRICE: f64 = 32.0;
+/// The same for a page that nothing has read yet. It stays in RAM unless it compresses so
+/// badly that the guest would have to give up more pages than the pool would keep.
+const UNREAD_DISK_PRICE: f64 = 8.0;
 /// What it is given back for each report of pressure.
 const RELIEF: f64 = 1.0 / 8.0;
 /// Seconds after pressure in which the guest is not made smaller.
@@ -84,15 +87,16 @@ fn fits_in_ram(model: &Model, limits: &Limits) -> bool {
     model.could_hold_all(limits.budget, pool)
 }
 
-fn prices(model: &Model, limits: &Limits) -> Costs {
+fn prices(model: &Model, limits: &Limits) -> Prices {
     let Costs { fault, disk } = model.costs();
     let least = match fits_in_ram(model, limits) {
-        true => NEEDLESS_DISK_PRICE,
-        false => DISK_PRICE,
+        true => [NEEDLESS_DISK_PRICE, UNREAD_DISK_PRICE],
+        false => [DISK_PRICE; 2],
     };
-    Costs {
-        fault,
-        disk: disk.max(fault * least),
+    let [disk, unforeseen_disk] = least.map(|trips| disk.max(fault * trips));
+    Prices {
+        costs: Costs { fault, disk },
+        unforeseen_disk,
     }
 }
 
