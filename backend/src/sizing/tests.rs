@@ -210,6 +210,22 @@ fn file_faults_count_once_they_have_cost_what_the_relief_would() {
 }
 
 #[test]
+fn file_faults_do_not_spill_pages_in_use_that_fit_in_ram() {
+    let is_relieved = |distance: f64| {
+        let mut rig = Rig::settled();
+        rig.sample().refaults.add(distance, 25.0);
+        (1..=240).any(|step| {
+            let faults = &mut rig.vm(0).counters.pool_faults;
+            (faults.count, faults.time) = (step * 25, Seconds(step as f64 * 25e-5));
+            rig.sample().guest.file_refaults = Some(step * 500);
+            rig.step().vms[&0].why == Why::GuestPressure
+        })
+    };
+    // The pool has 32,768 pages, and relief would spill the older half.
+    assert_eq!([100.0, 30_000.0].map(is_relieved), [true, false]);
+}
+
+#[test]
 fn pressure_that_each_squeeze_brings_back_keeps_the_balloon_away_for_longer() {
     let mut rig = Rig::settled();
     let mut respite_after = |quiet: usize| {

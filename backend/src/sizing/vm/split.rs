@@ -16,6 +16,8 @@ const NEEDLESS_DISK_PRICE: f64 = 32.0;
 const UNREAD_DISK_PRICE: f64 = 8.0;
 /// What it is given back for each report of pressure.
 const RELIEF: f64 = 1.0 / 8.0;
+/// With fewer faults than this in a second, the pages that relief would spill are cold.
+const POOL_IN_USE: f64 = 10.0;
 /// Seconds after pressure in which the guest is not made smaller.
 const RESPITE: f64 = 30.0;
 /// That doubles, up to this, each time that a squeeze soon brings the pressure back.
@@ -103,16 +105,18 @@ fn prices(model: &Model, limits: &Limits) -> Prices {
 /// What relief would cost in reads of our disk, counted as file pages that the guest reads again.
 pub(super) fn price_of_relief(model: &Model, limits: &Limits) -> Price {
     let relief = limits.budget * RELIEF;
-    match fits_in_ram(model, limits) {
-        true => Price {
-            once: model.displaced_by(relief) * DOUBT * NEEDLESS_DISK_PRICE / DISK_PRICE,
-            each_second: model.disk_faults(model.present_size() - relief) * NEEDLESS_DISK_PRICE
-                / DISK_PRICE,
-        },
-        false => Price {
-            once: model.displaced_by(relief) * DOUBT,
+    let doubtful = model.displaced_by(relief) * DOUBT;
+    if !fits_in_ram(model, limits) {
+        return Price {
+            once: doubtful,
             each_second: model.rates.disk_faults,
-        },
+        };
+    }
+    // A guest whose pool is in use is no smaller than with zram, and can swap more to make room.
+    let is_in_use = model.disk_faults(model.present_size() - relief) > POOL_IN_USE;
+    Price {
+        once: doubtful * NEEDLESS_DISK_PRICE / DISK_PRICE,
+        each_second: if is_in_use { f64::INFINITY } else { 0.0 },
     }
 }
 
