@@ -12,7 +12,7 @@ modules clean:
 # The helper, its triggers, and the module's source for DKMS to build.
 install:
 	install -D -t $(DESTDIR)$(PREFIX)/sbin pagepress-guest
-	install -D -m 644 -t $(DESTDIR)$(PREFIX)/lib/udev/rules.d 90-pagepress.rules
-	install -D -m 644 -t $(DESTDIR)$(PREFIX)/lib/systemd/system pagepress-guest.service
+	install -D -m 644 -t $(DESTDIR)$(PREFIX)/lib/udev/rules.d boot/90-pagepress.rules
+	install -D -m 644 -t $(DESTDIR)$(PREFIX)/lib/systemd/system boot/pagepress-guest.service
 	install -D -m 644 -t $(DESTDIR)$(PREFIX)/src/pagepress-$(VERSION) \
 		dkms.conf Kbuild Makefile $(filter-out %.mod.c,$(wildcard *.[ch]))
