@@ -18,21 +18,28 @@ const SERIES: [(&str, &[Swap]); 6] = [
 ];
 
 pub fn draw(cases: &[Case], times: &str) -> String {
+    let has_run = |kinds: &[Swap]| {
+        (cases.iter()).any(|case| case.best(|swap| kinds.contains(&swap)).is_some())
+    };
+    let (names, series): (Vec<_>, Vec<_>) = SERIES
+        .into_iter()
+        .filter(|(_, kinds)| has_run(kinds))
+        .unzip();
     let rows = cases.iter().filter_map(|case| {
         let ours = case.seconds(Swap::Pagepress)?;
-        let dots = SERIES.map(|(_, kinds)| {
+        let dots = series.iter().map(|kinds| {
             let (swap, seconds) = case.best(|swap| kinds.contains(&swap))?;
             Some(Dot {
                 ratio: seconds / ours,
                 is_lower_bound: case.trials(swap).all(|trial| trial.counts().is_none()),
             })
         });
-        Some((case.title(), dots.into()))
+        Some((case.title(), dots.collect()))
     });
     chart::dots(
         &format!("Time as a multiple of pagepress's ({times})"),
         "Right of the line, pagepress is faster. A hollow dot was stopped there, or killed for lack of memory.",
-        &SERIES.map(|series| series.0),
+        &names,
         &rows.collect::<Vec<_>>(),
     )
 }
