@@ -1,5 +1,7 @@
 //! Steps that several tests take.
 
+use std::path::Path;
+
 use anyhow::{Result, ensure};
 use pagepress_tests::daemon::Daemon;
 use pagepress_tests::guest::{Builder, Driver, Guest, Job};
@@ -69,4 +71,24 @@ pub fn await_swapping(daemon: &Daemon) -> Result<()> {
             .zip(before)
             .all(|(now, before)| now - before > 500.0)
     })
+}
+
+/// The `installed` daemon is replaced under the guest's load by the one that the tests built.
+pub fn swap_through_an_upgrade(
+    installed: &Path,
+    driver: Driver,
+    equip: impl FnOnce(Builder) -> Builder,
+) -> Result<()> {
+    let mut daemon = Daemon::new(&["--pool-max", "8M"])?;
+    let next = std::mem::replace(&mut daemon.binary, installed.to_owned());
+    daemon.start()?;
+    let mut guest = equip(guest_on(&daemon)).boot()?;
+    let load = Load::start(&mut guest, driver)?;
+    await_swapping(&daemon)?;
+    assert!(daemon.stop()?.success());
+    daemon.binary = next;
+    daemon.start()?;
+    await_swapping(&daemon)?;
+    load.finish(&mut guest)?;
+    check_healthy(&guest, &daemon)
 }

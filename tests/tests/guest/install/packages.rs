@@ -10,22 +10,10 @@ use pagepress_tests::guest::{Driver, Guest};
 use pagepress_tests::host::built::checkout;
 use pagepress_tests::host::command::run;
 
-use crate::support::{Load, await_swapping, check_healthy, guest_on};
+use crate::support::{check_healthy, guest_on, swap_through_an_upgrade};
 
-/// The daemon is replaced under the guest's load by the one that the tests built.
 fn serves_a_real_guest_through_an_upgrade(installed: &Path) -> Result<()> {
-    let mut daemon = Daemon::new(&["--pool-max", "8M"])?;
-    let next = std::mem::replace(&mut daemon.binary, installed.to_owned());
-    daemon.start()?;
-    let mut guest = guest_on(&daemon).boot()?;
-    let load = Load::start(&mut guest, Driver::Stock)?;
-    await_swapping(&daemon)?;
-    assert!(daemon.stop()?.success());
-    daemon.binary = next;
-    daemon.start()?;
-    await_swapping(&daemon)?;
-    load.finish(&mut guest)?;
-    check_healthy(&guest, &daemon)
+    swap_through_an_upgrade(installed, Driver::Stock, |guest| guest)
 }
 
 #[test]

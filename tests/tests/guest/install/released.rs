@@ -3,12 +3,11 @@
 use std::process::Command;
 
 use anyhow::Result;
-use pagepress_tests::daemon::Daemon;
 use pagepress_tests::guest::{Driver, Kernel, driver};
 use pagepress_tests::host::built::checkout;
 use pagepress_tests::host::command::run;
 
-use crate::support::{Load, await_swapping, guest_on};
+use crate::support::swap_through_an_upgrade;
 
 const RELEASE: &str = "792f130";
 
@@ -27,21 +26,9 @@ fn either_driver_swaps_on_the_released_daemon_and_through_its_upgrade() -> Resul
     let kernel = Kernel::newest()?;
     let released = driver::build(&dir.path().join("guest-driver"), &kernel)?;
     for module in [released, driver::module(&kernel)?] {
-        let mut daemon = Daemon::new(&["--pool-max", "8M"])?;
-        let today = std::mem::replace(&mut daemon.binary, dir.path().join("bin/pagepress"));
-        daemon.start()?;
-        let mut guest = guest_on(&daemon)
-            .kernel(&kernel)
-            .file("/modules/pagepress.ko", module)
-            .boot()?;
-        let load = Load::start(&mut guest, Driver::Module)?;
-        await_swapping(&daemon)?;
-        assert!(daemon.stop()?.success());
-        daemon.binary = today;
-        daemon.start()?;
-        await_swapping(&daemon)?;
-        load.finish(&mut guest)?;
-        guest.check_kernel_log()?;
+        swap_through_an_upgrade(&dir.path().join("bin/pagepress"), Driver::Module, |guest| {
+            guest.kernel(&kernel).file("/modules/pagepress.ko", module)
+        })?;
     }
     Ok(())
 }
