@@ -51,6 +51,18 @@ fn the_pool_goes_to_zero_for_pages_that_do_not_compress() {
 }
 
 #[test]
+fn the_balloon_settles_where_many_splits_cost_about_the_same() {
+    let mut trace = Trace::of_writes("", random(1, PAGES, 60 * PAGES));
+    trace.ratio = 1.4;
+    for frames in [PAGES * 35 / 100, PAGES * 6 / 10] {
+        let history = run(&trace, frames, FAST_DISK / 2.0, Scheme::Adaptive).history;
+        let moves = history[history.len() / 2..].windows(2);
+        let travel: f64 = moves.map(|pair| (pair[0].1 - pair[1].1).abs()).sum();
+        assert!(travel < 0.05, "it moved by {travel} of {frames} frames");
+    }
+}
+
+#[test]
 fn the_guest_grows_again_when_its_working_set_fits_the_budget() {
     let touches = cycle(PAGES, 10).chain(random(1, PAGES * 6 / 10, 400 * PAGES));
     let outcome = run(

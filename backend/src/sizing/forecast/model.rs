@@ -262,10 +262,11 @@ impl Model {
         (frames / self.holdings.frames_per_page.max(1e-3)).min(in_pool)
     }
 
-    /// Whether a pool of `frames` would hold all, with the rest of `budget` left to the guest.
-    pub(in crate::sizing) fn could_hold_all(&self, budget: f64, frames: f64) -> bool {
+    /// The pages that a pool of `frames` would have room for beyond all that it must hold,
+    /// with the rest of `budget` left to the guest. Negative if it is too small.
+    pub(in crate::sizing) fn spare_pages(&self, budget: f64, frames: f64) -> f64 {
         let pushed = (self.guest.min(budget) - (budget - frames)).max(0.0);
-        self.holdings.pages + pushed <= self.pages_in(frames)
+        self.pages_in(frames) - self.holdings.pages - pushed
     }
 
     pub fn retention(&self, pool: f64) -> Retention {

@@ -1,7 +1,7 @@
 //! Keeping one VM's guest and pool within its own budget.
 
 use super::pressure::Pressure;
-use super::split::{Balloon, Limits, Reason, Split, price_of_relief};
+use super::split::{Balloon, Limits, Reason, Split};
 use super::swap_floor::{Swap, SwapFloor};
 use crate::sizing::forecast::Model;
 use crate::sizing::observation::{BalloonSample, Sample};
@@ -103,7 +103,7 @@ impl VmBudget {
                 .min(vm.denial.map_or(Frames::UNLIMITED, reach))
                 .0,
         };
-        let price = price_of_relief(vm.model, &limits);
+        let price = self.split.price_of_relief(vm.model, &limits);
         let signs = self.pressure.signs(vm.now, vm.sample.guest, price);
         let balloon = Balloon {
             guest: Frames::from(balloon.guest).0,

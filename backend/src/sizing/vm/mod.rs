@@ -12,6 +12,7 @@ mod policy;
 mod pressure;
 mod split;
 mod swap_floor;
+mod tariff;
 
 pub use self::policy::{Grant, VmPolicy};
 pub use self::split::{Balloon, Limits, Plan, Reason, Split, cheapest};

@@ -1,23 +1,18 @@
 //! Dividing one VM's budget between its guest and its pool.
 
 use super::pressure::Price;
-use crate::sizing::forecast::{Costs, DOUBT, Model, Prices};
+use super::tariff::Tariff;
+use crate::sizing::forecast::Model;
 
 /// Target sizes are this share of the budget apart.
 const GRID: f64 = 1.0 / 64.0;
 /// The most that the guest is asked for at once, as a share of the budget.
 const PROBE: f64 = 1.0 / 32.0;
-/// The least that a disk read is priced at, in round trips: the disk is shared and stalls, and
-/// its writes are not counted. While all would fit in RAM, the price is one that few faults meet.
-const DISK_PRICE: f64 = 4.0;
-const NEEDLESS_DISK_PRICE: f64 = 32.0;
-/// The same for a page that nothing has read yet. It stays in RAM unless it compresses so
-/// badly that the guest would have to give up more pages than the pool would keep.
-const UNREAD_DISK_PRICE: f64 = 8.0;
+/// While the disk is in use, a move must save this share of the cost. Splits that are far
+/// apart can cost nearly the same then, and the balloon would follow the forecast's noise.
+const LEAST_SAVING: f64 = 0.1;
 /// What it is given back for each report of pressure.
 const RELIEF: f64 = 1.0 / 8.0;
-/// With fewer faults than this in a second, the pages that relief would spill are cold.
-const POOL_IN_USE: f64 = 10.0;
 /// Seconds after pressure in which the guest is not made smaller.
 const RESPITE: f64 = 30.0;
 /// That doubles, up to this, each time that a squeeze soon brings the pressure back.
@@ -83,43 +78,6 @@ pub fn cheapest(targets: impl IntoIterator<Item = f64>, cost: impl Fn(f64) -> f6
     Some(priced.min_by(|a, b| a.1.total_cmp(&b.1))?.0)
 }
 
-/// Whether the guest could be at its floor with nothing on disk.
-fn fits_in_ram(model: &Model, limits: &Limits) -> bool {
-    let pool = (limits.budget - limits.guest_min).min(limits.pool_max);
-    model.could_hold_all(limits.budget, pool)
-}
-
-fn prices(model: &Model, limits: &Limits) -> Prices {
-    let Costs { fault, disk } = model.costs();
-    let least = match fits_in_ram(model, limits) {
-        true => [NEEDLESS_DISK_PRICE, UNREAD_DISK_PRICE],
-        false => [DISK_PRICE; 2],
-    };
-    let [disk, unforeseen_disk] = least.map(|trips| disk.max(fault * trips));
-    Prices {
-        costs: Costs { fault, disk },
-        unforeseen_disk,
-    }
-}
-
-/// What relief would cost in reads of our disk, counted as file pages that the guest reads again.
-pub(super) fn price_of_relief(model: &Model, limits: &Limits) -> Price {
-    let relief = limits.budget * RELIEF;
-    let doubtful = model.displaced_by(relief) * DOUBT;
-    if !fits_in_ram(model, limits) {
-        return Price {
-            once: doubtful,
-            each_second: model.rates.disk_faults,
-        };
-    }
-    // A guest whose pool is in use is no smaller than with zram, and can swap more to make room.
-    let is_in_use = model.disk_faults(model.present_size() - relief) > POOL_IN_USE;
-    Price {
-        once: doubtful * NEEDLESS_DISK_PRICE / DISK_PRICE,
-        each_second: if is_in_use { f64::INFINITY } else { 0.0 },
-    }
-}
-
 /// A floor that pressure has raised for a while.
 #[derive(Default)]
 struct Respite {
@@ -164,9 +122,16 @@ pub struct Split {
     respite: Respite,
     /// Seconds for which the guest has owed frames and given none.
     stalled: f64,
+    tariff: Tariff,
+    /// The size that was last found cheapest for the guest, unless its need forced that.
+    chosen: Option<f64>,
 }
 
 impl Split {
+    pub(super) fn price_of_relief(&self, model: &Model, limits: &Limits) -> Price {
+        self.tariff.relief(model, limits.budget * RELIEF)
+    }
+
     /// Call it after each observation. `seconds` have passed since the last call.
     pub fn step(&mut self, model: &Model, limits: &Limits, balloon: Balloon, seconds: f64) -> Plan {
         let (budget, guest) = (limits.budget, balloon.guest);
@@ -203,9 +168,17 @@ impl Split {
         let top = ceiling.max(floor);
         let steps = (0..).map(|step| top - budget * GRID * f64::from(step));
         let targets = steps.take_while(|&target| target > floor).chain([floor]);
-        let prices = prices(model, limits);
+        self.tariff.review(model, limits);
+        let prices = self.tariff.prices(model);
         let cost = |target| model.cost_at(prices, target, budget - target);
         let best = cheapest(targets, cost).unwrap_or(floor);
+        let standing = self.chosen.filter(|chosen| {
+            self.tariff.needs_disk()
+                && (floor..=top).contains(chosen)
+                && cost(best) > cost(*chosen) * (1.0 - LEAST_SAVING)
+        });
+        let best = standing.unwrap_or(best);
+        self.chosen = (best > floor || floor <= set_floor).then_some(best);
 
         // As in the paper, the pool grows towards its target only as pages arrive.
         let need = model.need_at_once().max(limits.pool_min);
