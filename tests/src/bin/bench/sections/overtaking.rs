@@ -1,11 +1,14 @@
 //! What a fault loses to swap-out on the same vCPU.
 
+use std::time::Instant;
+
 use anyhow::{Context, Result};
+use pagepress_protocol::PAGE_SIZE;
 use pagepress_tests::capture;
 use pagepress_tests::guest::{Driver, Guest, Kernel};
 
 use crate::support::args::Args;
-use crate::support::report::{self, Bound};
+use crate::support::report::{self, Bound, MIB};
 use crate::support::stats::median;
 use crate::support::steal::undisturbed;
 
@@ -27,7 +30,7 @@ pub fn run(args: &Args) -> Result<()> {
             ("virtio_blk", Driver::Stock),
             ("pagepress.ko", Driver::Module),
         ] {
-            let figures @ [_, quiet, _, busy] = measure(args, &kernel, driver)?;
+            let figures @ [_, quiet, _, busy, _] = measure(args, &kernel, driver)?;
             let name = format!("Linux {}, {name}", kernel.series);
             rows.push(report::row(&name, &figures, 0));
             if driver == Driver::Module {
@@ -45,14 +48,15 @@ pub fn run(args: &Args) -> Result<()> {
         "p99",
         "During swap-out: median, µs",
         "p99",
+        "Swap-out, MiB/s",
     ];
     report::table(&columns, rows);
     report::targets(targets);
     Ok(())
 }
 
-/// The table's four figures.
-fn measure(args: &Args, kernel: &Kernel, driver: Driver) -> Result<[f64; 4]> {
+/// The table's five figures.
+fn measure(args: &Args, kernel: &Kernel, driver: Driver) -> Result<[f64; 5]> {
     let daemon = args.roomy_daemon(&[])?;
     let mut guest = Guest::builder()
         .stock_kernel_settings()
@@ -69,15 +73,20 @@ fn measure(args: &Args, kernel: &Kernel, driver: Driver) -> Result<[f64; 4]> {
         "echo never >/sys/kernel/mm/transparent_hugepage/enabled; echo 0 >/proc/sys/vm/page-cluster
          mkdir /cgroup/hog; echo 4M >/cgroup/hog/memory.max",
     )?;
+    let written_mib = || -> Result<f64> {
+        Ok(daemon.metrics()?.get("pagepress_written_pages_total") * PAGE_SIZE as f64 / MIB)
+    };
     let mut rounds = Vec::new();
     for _ in 0..args.rounds {
         rounds.push(undisturbed(|| {
             let quiet = time_faults(&mut guest, cgroup)?;
             let hog = guest.spawn(SWAP_OUT)?;
+            let (began, before) = (Instant::now(), written_mib()?);
             let busy = time_faults(&mut guest, cgroup)?;
+            let rate = (written_mib()? - before - PAGES_MIB as f64) / began.elapsed().as_secs_f64();
             guest.run("touch /tmp/enough")?;
             guest.wait(hog)?;
-            Ok([quiet, busy].concat())
+            Ok([&quiet[..], &busy, &[rate]].concat())
         })?);
     }
     let column = |index: usize| rounds.iter().map(|round| round[index]).collect::<Vec<_>>();
