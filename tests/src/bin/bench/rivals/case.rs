@@ -91,6 +91,10 @@ impl Case {
         (!times.is_empty()).then(|| median(&times))
     }
 
+    pub fn is_too_large_for_zram(&self) -> bool {
+        self.seconds(Swap::ZramLz4) == Some(f64::INFINITY)
+    }
+
     /// The fastest of the kinds that are `eligible`, and its time.
     pub fn best(&self, eligible: impl Fn(Swap) -> bool) -> Option<(Swap, f64)> {
         (self.runs.iter().filter(|run| eligible(run.0)))

@@ -13,6 +13,7 @@ use std::fs;
 use std::time::Duration;
 
 use anyhow::Result;
+use clap::ValueEnum;
 use pagepress_tests::guest::{Accel, Kernel};
 
 use self::case::Case;
@@ -26,8 +27,10 @@ use crate::support::steal::undisturbed;
 
 /// A run is stopped after this many seconds.
 const LONGEST: f64 = 600.0;
-/// A rival that takes this many times as long as the best is not run again.
-const HOPELESS: f64 = 1.5;
+/// A rival is stopped, having lost, at this multiple of the time under a budget.
+const LOST: f64 = 1.25;
+/// The same for one that pagepress is meant to beat by far.
+const LOST_BY_FAR: f64 = 2.1;
 
 pub fn run(args: &Args, options: &Options) -> Result<()> {
     let rounds = args.rounds;
@@ -60,12 +63,16 @@ pub fn run(args: &Args, options: &Options) -> Result<()> {
 
 fn run_round(case: &mut Case, round: usize, options: &Options, flags: &[String]) -> Result<()> {
     for &swap in chosen(&options.swap) {
-        let is_wanted = round == 1 || !options.swap.is_empty() || is_worth_repeating(case, swap);
+        let is_wanted = match round {
+            _ if is_outdone(case, swap) => false,
+            1 => true,
+            _ => !options.swap.is_empty() || is_worth_repeating(case, swap),
+        };
         if !is_wanted || case.trials(swap).count() >= round {
             continue;
         }
         let limit = match case.seconds(Swap::Pagepress) {
-            Some(ours) if swap.is_rival() => LONGEST.min(ours * patience(swap)),
+            Some(ours) if swap.is_rival() => LONGEST.min(ours * patience(case, swap)),
             _ => LONGEST,
         };
         let (command, limit) = (
@@ -80,26 +87,33 @@ fn run_round(case: &mut Case, round: usize, options: &Options, flags: &[String])
     Ok(())
 }
 
-/// The multiple of the time under a budget at which a rival is stopped, having lost.
-fn patience(swap: Swap) -> f64 {
+fn patience(case: &Case, swap: Swap) -> f64 {
     match swap {
-        Swap::ZramLz4 => 4.0,
-        _ if swap.fixed_mib().is_some() => 1.25,
-        _ => 2.1,
+        Swap::ZramLz4 => LOST_BY_FAR,
+        Swap::Disk if case.is_too_large_for_zram() => LOST_BY_FAR,
+        _ => LOST,
     }
+}
+
+/// Whether this is a fixed split, and one with a larger guest had pool enough.
+fn is_outdone(case: &Case, swap: Swap) -> bool {
+    let larger = Swap::value_variants()
+        .iter()
+        .filter(|other| other.fixed_mib() > swap.fixed_mib());
+    let mut trials = larger.flat_map(|&other| case.trials(other));
+    swap.fixed_mib().is_some() && trials.any(|trial| !trial.has_spilled)
 }
 
 /// Whether another run could change a comparison.
 fn is_worth_repeating(case: &Case, swap: Swap) -> bool {
-    let Some((seconds, best)) = case.seconds(swap).zip(case.best(Swap::is_rival)) else {
-        return true;
-    };
+    let has_finished = case.trials(swap).any(|trial| trial.counts().is_some());
     let best_split = case.best(|swap| swap.fixed_mib().is_some());
     match swap {
-        Swap::Pagepress | Swap::Ample => true,
+        Swap::Pagepress => true,
         Swap::Stock => false,
-        Swap::ZramLz4 => case.trials(swap).any(|trial| trial.counts().is_some()),
-        _ if swap.fixed_mib().is_some() => best_split.is_some_and(|best| best.0 == swap),
-        _ => seconds < best.1 * HOPELESS,
+        _ if swap.fixed_mib().is_some() => {
+            has_finished && best_split.is_some_and(|best| best.0 == swap)
+        }
+        _ => has_finished,
     }
 }

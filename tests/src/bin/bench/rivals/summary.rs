@@ -82,19 +82,19 @@ fn targets_of(case: &Case) -> Vec<Target> {
     };
     let best = case.best(Swap::is_rival).map(|best| ours / best.1);
     add("time ÷ the best rival's", best, Bound::AtMost(1.05));
-    if (case.trials(Swap::ZramLz4)).any(|trial| trial.counts().is_some()) {
-        let trials: Vec<_> = case.trials(Swap::Pagepress).collect();
-        let share = counted(&trials, |counts| {
-            100.0 * counts.disk_reads / counts.pages_in.max(1.0)
-        });
-        add("disk reads, % of pages in", share, Bound::AtMost(2.0));
-    } else if case.seconds(Swap::ZramLz4) == Some(f64::INFINITY) {
+    if case.is_too_large_for_zram() {
         let disk = case.seconds(Swap::Disk).map(|disk| ours / disk);
         add(
             "time ÷ disk swap's, where zram is killed",
             disk,
             Bound::AtMost(0.5),
         );
+    } else if case.seconds(Swap::ZramLz4).is_some() {
+        let trials: Vec<_> = case.trials(Swap::Pagepress).collect();
+        let share = counted(&trials, |counts| {
+            100.0 * counts.disk_reads / counts.pages_in.max(1.0)
+        });
+        add("disk reads, % of pages in", share, Bound::AtMost(2.0));
     }
     let budgeted = case.trials(Swap::Pagepress).chain(case.trials(Swap::Stock));
     let peak = budgeted.map(|trial| trial.budgeted_peak_mib / BUDGET_MIB as f64);

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use pagepress_tests::daemon::Daemon;
 use serde::{Deserialize, Serialize};
 
 use super::machine::{Machine, Swap};
@@ -30,6 +31,8 @@ pub struct Trial {
     pub peak_mib: f64,
     /// The same less the daemon's own memory: what a budget covers.
     pub budgeted_peak_mib: f64,
+    /// Whether a pool was too small for what it was sent.
+    pub has_spilled: bool,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, Serialize)]
@@ -72,8 +75,11 @@ impl Trial {
             Err(_) if took >= limit => Ending::TooSlow,
             Err(error) => return Err(error),
         };
+        let metrics = machine.daemon.as_ref().map(Daemon::metrics).transpose()?;
         Ok(Self {
             ending,
+            has_spilled: metrics
+                .is_some_and(|now| now.get("pagepress_spill_written_bytes_total") > 0.0),
             seconds: took.as_secs_f64(),
             peak_mib: peak as f64 / MIB,
             budgeted_peak_mib: budgeted_peak as f64 / MIB,
