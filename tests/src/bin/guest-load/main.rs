@@ -15,6 +15,7 @@ use pagepress_protocol::PAGE_SIZE;
 use rustix::process::{WaitOptions, wait};
 
 use memory::Memory;
+use page::Contents;
 
 /// Fills memory, then in each round checks every page and rewrites half of
 /// them, and at last checks them all again. Fails on any wrong page.
@@ -41,6 +42,8 @@ struct Args {
     /// In a round, take as many pages at random as there are, and rewrite each
     #[arg(long)]
     random: bool,
+    #[arg(long, default_value = "heap")]
+    contents: Contents,
     #[arg(long, default_value_t = 0)]
     seed: u64,
 }
@@ -50,7 +53,11 @@ fn main() -> Result<()> {
     let threads = args.threads.get();
     let pages = (args.mib << 20) / PAGE_SIZE / (args.forks + 1) / threads;
     let mut memories = in_parallel(0..threads, |thread| {
-        Ok(Memory::new(args.seed, thread * pages..(thread + 1) * pages))
+        Ok(Memory::new(
+            args.contents,
+            args.seed,
+            thread * pages..(thread + 1) * pages,
+        ))
     })?;
     println!("filled");
 

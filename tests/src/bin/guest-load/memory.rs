@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail};
 
-use crate::page::{Key, Page};
+use crate::page::{Contents, Key, Page};
 
 pub struct Memory {
     pages: Vec<Page>,
@@ -10,9 +10,10 @@ pub struct Memory {
 }
 
 impl Memory {
-    pub fn new(seed: u64, indices: std::ops::Range<usize>) -> Self {
+    pub fn new(contents: Contents, seed: u64, indices: std::ops::Range<usize>) -> Self {
         let keys: Vec<_> = indices
             .map(|index| Key {
+                contents,
                 seed,
                 index,
                 generation: 0,
@@ -81,7 +82,7 @@ mod tests {
 
     #[test]
     fn one_flipped_bit_is_found() {
-        let mut memory = Memory::new(1, 0..64);
+        let mut memory = Memory::new(Contents::Heap, 1, 0..64);
         memory.pass(Some(1)).unwrap();
         memory.pass(None).unwrap();
         memory.pages[40].0[511] ^= 1;
@@ -90,7 +91,7 @@ mod tests {
 
     #[test]
     fn pages_of_an_earlier_generation_are_found() {
-        let mut memory = Memory::new(1, 0..64);
+        let mut memory = Memory::new(Contents::Heap, 1, 0..64);
         let old = memory.pages.clone();
         memory.pass(Some(1)).unwrap();
         memory.pages = old;

@@ -3,6 +3,7 @@
 //! They are made a word at a time, since an emulated guest should spend its
 //! time swapping and not making bytes.
 
+use clap::ValueEnum;
 use fastrand::Rng;
 use pagepress_protocol::PAGE_SIZE;
 
@@ -12,8 +13,17 @@ const WORDS: usize = PAGE_SIZE / 8;
 #[repr(align(4096))]
 pub struct Page(pub [u64; WORDS]);
 
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub enum Contents {
+    /// A mix like a program's
+    Heap,
+    /// Half of each page is random, so that every codec gets 2:1
+    HalfRandom,
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Key {
+    pub contents: Contents,
     pub seed: u64,
     pub index: usize,
     pub generation: u64,
@@ -33,10 +43,20 @@ impl Key {
 impl Page {
     pub const ZERO: Self = Self([0; WORDS]);
 
-    /// Of 32 pages, one is zero, two are same-filled, two are incompressible,
-    /// and the rest look like a heap. Together they compress about 3:1.
     pub fn fill(&mut self, key: Key) {
         let mut rng = key.rng();
+        match key.contents {
+            Contents::Heap => self.fill_like_a_heap(rng),
+            Contents::HalfRandom => {
+                self.0[..WORDS / 2].fill_with(|| rng.u64(..));
+                self.0[WORDS / 2..].fill(0);
+            }
+        }
+    }
+
+    /// Of 32 pages, one is zero, two are same-filled, two are incompressible,
+    /// and the rest look like a heap. Together they compress about 3:1.
+    fn fill_like_a_heap(&mut self, mut rng: Rng) {
         match rng.u8(..32) {
             0 => self.0.fill(0),
             1 | 2 => self.0.fill(rng.u64(..)),

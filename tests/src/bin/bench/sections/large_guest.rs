@@ -13,7 +13,7 @@ use crate::support::watch::watch;
 
 const RAM_MIB: u64 = 4096;
 const BUDGET_MIB: u64 = 3072;
-const LOAD: &str = "guest-load --mib 3584 --random";
+const LOAD: &str = "guest-load --mib 3584 --random --contents half-random";
 const LIMIT: Duration = Duration::from_secs(1800);
 
 pub fn run(args: &Args, timeline: bool) -> Result<()> {
