@@ -40,6 +40,7 @@ pub fn sample(vm: &Vm, settings: &VmSettings, balloon: Option<BalloonSample>) ->
         store: StoreSample {
             capacity: device.store.capacity(),
             stored_pages: stats.usage.stored_pages(),
+            read_pages: (stats.usage.stored_pages() as f64 * device.store.read_share()) as u64,
             refused_writes: total(device, Traffic::refused_for_room),
             held: stats.pool_bytes,
             zones: ByteCount::of_zones(stats.zones),

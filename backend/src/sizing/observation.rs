@@ -97,6 +97,8 @@ pub struct StoreSample {
     pub capacity: ByteCount,
     /// In all tiers.
     pub stored_pages: u64,
+    /// About how many of those have been read since they were written.
+    pub read_pages: u64,
     /// Writes refused for want of room, since the VM was started.
     pub refused_writes: u64,
     /// RAM held, metadata included.

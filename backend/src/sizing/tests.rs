@@ -167,6 +167,22 @@ fn the_balloon_takes_no_more_than_the_swap_has_room_for() {
 }
 
 #[test]
+fn slots_that_the_stock_driver_has_read_do_not_fill_the_swap() {
+    let guest_after = |has_module: bool, read_pages: u64| {
+        let mut rig = Rig::settled();
+        let sample = rig.sample();
+        sample.guest.oom_kills = has_module.then_some(0);
+        (sample.store.capacity, sample.store.stored_pages) = (mib(1024), 1000 << 8);
+        sample.store.read_pages = read_pages;
+        rig.run(10);
+        rig.guest()
+    };
+    assert!(guest_after(false, 500 << 8) <= mib(256));
+    assert_eq!(guest_after(false, 0), mib(512));
+    assert_eq!(guest_after(true, 500 << 8), mib(512));
+}
+
+#[test]
 fn a_refused_write_gives_the_guest_all_its_ram_for_thirty_seconds() {
     let mut rig = Rig::settled();
     rig.sample().store.refused_writes += 1;

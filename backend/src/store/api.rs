@@ -299,6 +299,11 @@ impl Store {
         self.tuning.set_deep_after(after);
     }
 
+    /// The share of the stored pages that have been read since they were written, from a sample.
+    pub(crate) fn read_share(&self) -> f64 {
+        self.sampling.read_share()
+    }
+
     /// Replaces `into` with the refaults since the last call.
     pub fn take_refaults(&self, into: &mut Refaults, stats: &Stats) {
         self.sampling

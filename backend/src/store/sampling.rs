@@ -65,6 +65,10 @@ impl Sampling {
         (self.timed_writes.get(), self.write_nanos.get())
     }
 
+    pub fn read_share(&self) -> f64 {
+        self.stack.lock().read_share()
+    }
+
     /// Replaces `into` with the refaults since the last call.
     pub fn take_refaults(&self, into: &mut Refaults, stored_pages: u64) {
         into.clear();

@@ -16,6 +16,8 @@ use super::histogram::Histogram;
 const SAMPLE: usize = 3500;
 /// Places in the order of touches. When they run out, the live ones are closed up.
 const PLACES: usize = 8192;
+/// Fewer sampled slots than this, as after a restart, cannot speak for all.
+const FEW: usize = 64;
 const VACANT: u32 = u32::MAX;
 
 /// Picks one slot in `2^level`.
@@ -84,6 +86,8 @@ struct Touch {
 pub struct Stack {
     sampler: Sampler,
     touches: HashMap<u32, Touch, BuildHasherDefault<DefaultHasher>>,
+    /// How many of those were reads.
+    reads: usize,
     /// Slots in the order of their last touch.
     order: Vec<u32>,
     /// A Fenwick tree that counts the places that are not vacant.
@@ -97,6 +101,7 @@ impl Stack {
             sampler: Sampler { seed, level: 0 },
             // With half to spare, the map tidies itself in place and never grows.
             touches: HashMap::with_capacity_and_hasher(2 * SAMPLE + 2, Default::default()),
+            reads: 0,
             order: Vec::with_capacity(PLACES),
             tree: vec![0; PLACES + 1].into(),
             refaults: Refaults::default(),
@@ -152,8 +157,14 @@ impl Stack {
         }
     }
 
+    /// The share of the stored pages that have been read since they were written.
+    pub(crate) fn read_share(&self) -> f64 {
+        self.reads as f64 / self.touches.len().max(FEW) as f64
+    }
+
     fn remove(&mut self, slot: u32) -> Option<Touch> {
         let touch = self.touches.remove(&slot)?;
+        self.reads -= usize::from(touch.read);
         self.order[usize::from(touch.place)] = VACANT;
         self.count(touch.place.into(), -1);
         Some(touch)
@@ -165,6 +176,7 @@ impl Stack {
         self.count(place, 1);
         let place = place as u16;
         self.touches.insert(slot, Touch { place, read });
+        self.reads += usize::from(read);
         while self.touches.len() > SAMPLE {
             self.sampler.level += 1;
             self.close_up();
@@ -179,6 +191,7 @@ impl Stack {
         let Self {
             sampler,
             touches,
+            reads,
             order,
             tree,
             ..
@@ -189,7 +202,7 @@ impl Stack {
             if slot == VACANT {
                 continue;
             } else if !sampler.picks(slot) {
-                touches.remove(&slot);
+                *reads -= usize::from(touches.remove(&slot).is_some_and(|touch| touch.read));
             } else if let Some(touch) = touches.get_mut(&slot) {
                 (touch.place, order[live]) = (live as u16, slot);
                 live += 1;
@@ -248,6 +261,20 @@ mod tests {
             found.add(distance, count);
         }
         assert!(stack.refaults.count > 5000.0 && found.counts().eq(expected.counts()));
+    }
+
+    #[test]
+    fn the_share_of_read_pages_survives_thinning_and_falls_with_writes() {
+        let mut stack = Stack::new(4);
+        for slot in 0..100_000 {
+            stack.write(slot);
+            if slot % 4 == 0 {
+                stack.read(slot);
+            }
+        }
+        assert!((0.22..0.28).contains(&stack.read_share()));
+        (0..100_000).for_each(|slot| stack.write(slot));
+        assert_eq!(stack.read_share(), 0.0);
     }
 
     #[test]

@@ -90,6 +90,7 @@ impl VmBudget {
             store: &vm.sample.store,
             largest_pool: vm.pool_max.min(vm.budget - vm.guest_min),
             frames_per_page: vm.model.holdings.frames_per_page,
+            is_told_of_frees: vm.sample.guest.oom_kills.is_some(),
         };
         // The guest is not squeezed for frames that the host would not give the pool.
         let reach = |denial: Denial| denial.granted + vm.budget * REACH_PAST_DENIAL;

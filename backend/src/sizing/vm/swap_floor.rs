@@ -14,17 +14,29 @@ pub struct Swap<'a> {
     /// The most that the pool could ever be given.
     pub largest_pool: Frames,
     pub frames_per_page: f64,
+    /// The guest says which slots it has freed, each and at once.
+    pub is_told_of_frees: bool,
 }
 
 impl Swap<'_> {
-    /// The guest memory that it could hold in all.
-    fn capacity(&self) -> Frames {
+    /// The guest memory that the pool and the spill could hold.
+    fn room(&self) -> Frames {
         let spill = self
             .store
             .spill
             .map_or(Frames::ZERO, |spill| spill.max.into());
-        let room = (spill + self.largest_pool) / self.frames_per_page.max(1e-3);
-        room.min(self.store.capacity.into())
+        (spill + self.largest_pool) / self.frames_per_page.max(1e-3)
+    }
+
+    /// The slots that the guest cannot write to. The stock driver frees only whole clusters, so in
+    /// time it leaves a page in every slot. But once its swap is half full, Linux reuses any slot
+    /// that it has read.
+    fn taken(&self) -> Frames {
+        let reusable = match self.is_told_of_frees {
+            true => 0,
+            false => self.store.read_pages,
+        };
+        Frames(self.store.stored_pages.saturating_sub(reusable) as f64)
     }
 }
 
@@ -46,9 +58,10 @@ impl SwapFloor {
         if is_full || swap.store.stored_pages == 0 {
             return ram;
         }
-        let capacity = swap.capacity();
-        let free = capacity * (1.0 - MARGIN) - Frames(swap.store.stored_pages as f64);
-        (ram - capacity)
+        let (room, slots) = (swap.room(), Frames::from(swap.store.capacity));
+        let free = (room * (1.0 - MARGIN) - Frames(swap.store.stored_pages as f64))
+            .min(slots * (1.0 - MARGIN) - swap.taken());
+        (ram - room.min(slots))
             .max(Frames::from(balloon.guest) - free)
             .min(ram)
     }
