@@ -48,9 +48,11 @@ struct pagepress_report {
 	__le64 oom_kills;
 };
 
-struct pagepress_times {
+struct pagepress_details {
 	__le64 stall_us;
 	__le64 read_wait_us;
+	__le64 anon_bytes;
+	__le64 file_evictions;
 };
 
 struct pagepress_advice {

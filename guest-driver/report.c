@@ -10,14 +10,18 @@
 struct pp_report {
 	struct {
 		struct pagepress_report memory;
-		struct pagepress_times times;
+		struct pagepress_details details;
 	} sent;
 	struct pagepress_advice reply;
 };
 
-static void pp_fill_report(struct pagepress_report *report)
+static void pp_fill_report(struct pp_device *pp)
 {
+	struct pagepress_details *details = &pp->report->sent.details;
+	struct pagepress_report *report = &pp->report->sent.memory;
 	unsigned long events[NR_VM_EVENT_ITEMS] = {};
+	u64 anon = global_node_page_state(NR_ACTIVE_ANON) +
+		   global_node_page_state(NR_INACTIVE_ANON);
 
 	all_vm_events(events);
 	report->total_bytes = cpu_to_le64((u64)totalram_pages() << PAGE_SHIFT);
@@ -28,6 +32,12 @@ static void pp_fill_report(struct pagepress_report *report)
 		cpu_to_le64(global_node_page_state(WORKINGSET_REFAULT_FILE));
 	report->direct_scans = cpu_to_le64(events[PGSCAN_DIRECT]);
 	report->oom_kills = cpu_to_le64(events[OOM_KILL]);
+
+	details->stall_us = cpu_to_le64(pp_stall_us(pp->pressure));
+	details->read_wait_us =
+		cpu_to_le64(div_u64(pp_total(pp, PP_READ_WAIT_NS), NSEC_PER_USEC));
+	details->anon_bytes = cpu_to_le64(anon << PAGE_SHIFT);
+	details->file_evictions = cpu_to_le64(events[PGSTEAL_FILE]);
 }
 
 static void pp_report_work(struct work_struct *work)
@@ -38,10 +48,7 @@ static void pp_report_work(struct work_struct *work)
 	struct scatterlist out, in;
 	struct pp_command cmd = { .type = PAGEPRESS_T_REPORT, .out = &out, .in = &in };
 
-	pp_fill_report(&report->sent.memory);
-	report->sent.times.stall_us = cpu_to_le64(pp_stall_us(pp->pressure));
-	report->sent.times.read_wait_us =
-		cpu_to_le64(div_u64(pp_total(pp, PP_READ_WAIT_NS), NSEC_PER_USEC));
+	pp_fill_report(pp);
 	/* An older back end writes no reply. */
 	report->reply = (struct pagepress_advice){};
 	sg_init_one(&out, &report->sent, sizeof(report->sent));

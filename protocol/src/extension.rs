@@ -61,15 +61,19 @@ pub struct Report {
     pub oom_kills: U64,
 }
 
-/// What paging has cost the guest since it booted. It may follow a [`Report`].
+/// More of what the host cannot see. It may follow a [`Report`].
 #[derive(Clone, Copy, Debug, Default, FromBytes, Immutable, IntoBytes)]
 #[repr(C)]
 #[non_exhaustive]
-pub struct Times {
+pub struct Details {
     /// In which some task waited for memory.
     pub stall_us: U64,
     /// That tasks spent in the driver, waiting for reads.
     pub read_wait_us: U64,
+    /// Pages in its RAM that it could swap out.
+    pub anon_bytes: U64,
+    /// File pages that it has dropped to make room.
+    pub file_evictions: U64,
 }
 
 /// The reply to a [`Report`], for a driver that leaves room for one.

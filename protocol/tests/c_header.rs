@@ -61,7 +61,14 @@ fn the_c_header_agrees_on_every_constant_and_field() {
             direct_scans,
             oom_kills
         ),
-        layout!("pagepress_times", Times, stall_us, read_wait_us),
+        layout!(
+            "pagepress_details",
+            Details,
+            stall_us,
+            read_wait_us,
+            anon_bytes,
+            file_evictions
+        ),
         layout!("pagepress_advice", Advice, flags, reserved),
     ];
     // One more for the include guard.

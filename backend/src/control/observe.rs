@@ -35,6 +35,7 @@ pub fn sample(vm: &Vm, settings: &VmSettings, balloon: Option<BalloonSample>) ->
     let mut refaults = Refaults::default();
     device.store.take_refaults(&mut refaults, &stats);
     let report = device.pressure().map(|pressure| pressure.report);
+    let details = device.reports.details();
     Sample {
         refaults,
         store: StoreSample {
@@ -61,10 +62,14 @@ pub fn sample(vm: &Vm, settings: &VmSettings, balloon: Option<BalloonSample>) ->
             file_refaults: report.map(|report| report.file_refaults.get()),
             oom_kills: report.map(|report| report.oom_kills.get()),
             total: report.map(|report| ByteCount(report.total_bytes.get())),
-            times: device.reports.times().map(|times| GuestTimes {
-                stalled: Duration::from_micros(times.stall_us.get()).into(),
-                waited: Duration::from_micros(times.read_wait_us.get()).into(),
+            times: details.map(|details| GuestTimes {
+                stalled: Duration::from_micros(details.stall_us.get()).into(),
+                waited: Duration::from_micros(details.read_wait_us.get()).into(),
             }),
+            anon: (details.map(|details| ByteCount(details.anon_bytes.get())))
+                .filter(|anon| anon.0 > 0),
+            file_evictions: (details.map(|details| details.file_evictions.get()))
+                .filter(|count| *count > 0),
         },
     }
 }

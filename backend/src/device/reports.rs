@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use pagepress_protocol::extension::{A_RELEASE, Advice, Report, Times};
+use pagepress_protocol::extension::{A_RELEASE, Advice, Details, Report};
 
 use crate::sys::sync::Mutex;
 
@@ -17,14 +17,14 @@ pub struct Pressure {
 
 #[derive(Default)]
 pub(crate) struct Reports {
-    latest: Mutex<Option<(Pressure, Option<Times>)>>,
+    latest: Mutex<Option<(Pressure, Option<Details>)>>,
     releases_reads: AtomicBool,
 }
 
 impl Reports {
-    pub fn receive(&self, report: Report, times: Option<Times>) -> Advice {
+    pub fn receive(&self, report: Report, details: Option<Details>) -> Advice {
         let at = Instant::now();
-        *self.latest.lock() = Some((Pressure { report, at }, times));
+        *self.latest.lock() = Some((Pressure { report, at }, details));
         let mut advice = Advice::default();
         if self.releases_reads.load(Relaxed) {
             advice.flags |= A_RELEASE;
@@ -41,7 +41,7 @@ impl Reports {
     }
 
     /// `None` from a driver that does not send them.
-    pub fn times(&self) -> Option<Times> {
+    pub fn details(&self) -> Option<Details> {
         (*self.latest.lock())?.1
     }
 

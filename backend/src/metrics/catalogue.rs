@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use pagepress_protocol::MAX_QUEUES;
 
-use pagepress_protocol::extension::Times;
+use pagepress_protocol::extension::Details;
 
 use super::samples::Samples;
 use crate::control::Host;
@@ -36,8 +36,8 @@ pub fn render(host: &Host) -> prometheus::Result<String> {
         if let Some(pressure) = device.pressure() {
             guest(&mut samples, pressure);
         }
-        if let Some(times) = device.reports.times() {
-            guest_times(&mut samples, times);
+        if let Some(details) = device.reports.details() {
+            guest_details(&mut samples, details);
         }
     }
     samples.encode()
@@ -347,23 +347,30 @@ fn guest(samples: &mut Samples, Pressure { report, at }: Pressure) {
     }
 }
 
-fn guest_times(samples: &mut Samples, times: Times) {
+fn guest_details(samples: &mut Samples, details: Details) {
     for (name, micros) in [
         (
             (
                 "guest_memory_stall_seconds_total",
                 "Time in which some guest task waited for memory.",
             ),
-            times.stall_us,
+            details.stall_us,
         ),
         (
             (
                 "guest_read_wait_seconds_total",
                 "Time that guest tasks waited for the device's reads.",
             ),
-            times.read_wait_us,
+            details.read_wait_us,
         ),
     ] {
         samples.counter(name, None, micros.get() as f64 / 1e6);
     }
+    let name = (
+        "guest_file_evictions_total",
+        "File pages that the guest dropped to make room.",
+    );
+    samples.counter(name, None, details.file_evictions.get() as f64);
+    let name = ("guest_anon_bytes", "Guest RAM that could be swapped out.");
+    samples.gauge(name, None, details.anon_bytes.get() as f64);
 }

@@ -137,6 +137,10 @@ pub struct GuestSample {
     /// Its RAM, which may include the balloon.
     pub total: Option<ByteCount>,
     pub times: Option<GuestTimes>,
+    /// What it has in RAM that it could swap out.
+    pub anon: Option<ByteCount>,
+    /// File pages that it has dropped since it booted.
+    pub file_evictions: Option<u64>,
 }
 
 /// Since the guest booted.

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::process::Child;
 
 use anyhow::{Context, Result};
-use pagepress_protocol::extension::{Report, T_REPORT, Times};
+use pagepress_protocol::extension::{Details, Report, T_REPORT};
 use pagepress_tests::client::raw::{Device, Request};
 use pagepress_tests::daemon::fleet::Fleet;
 use pagepress_tests::guest::{Guest, Qemu};
@@ -47,7 +47,7 @@ impl Everything {
             &ring.memory,
             T_REPORT,
             0,
-            &[0; size_of::<Report>() + size_of::<Times>()],
+            &[0; size_of::<Report>() + size_of::<Details>()],
             0,
         ))?;
         wait_for(&fleet.daemon, "the balloon", |now| {

@@ -106,8 +106,8 @@ impl Request {
                 self.reply(memory, &serial)?;
             }
             Operation::Hello(reply) => self.reply(memory, reply.as_bytes())?,
-            Operation::Report(report, times) => {
-                self.reply(memory, context.reports.receive(report, times).as_bytes())?;
+            Operation::Report(report, details) => {
+                self.reply(memory, context.reports.receive(report, details).as_bytes())?;
             }
             _ => {}
         }

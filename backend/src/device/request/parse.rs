@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use pagepress_protocol::extension::{self, Hello, Report, Run, Times};
+use pagepress_protocol::extension::{self, Details, Hello, Report, Run};
 use pagepress_protocol::{
     MAX_RANGES, MAX_REQUEST_BYTES, PAGE_SIZE, RequestHeader, SECTOR_SIZE, SectorRange,
 };
@@ -43,7 +43,7 @@ pub enum Operation {
     GetId,
     /// Holds the reply.
     Hello(Hello),
-    Report(Report, Option<Times>),
+    Report(Report, Option<Details>),
 }
 
 /// Returns the operation, and leaves the device bytes that it covers in `ranges`.
@@ -85,8 +85,8 @@ pub fn parse(
         }
         extension::T_REPORT => {
             let report = read_value(memory, chain, HEADER_LEN)?;
-            let times = read_value(memory, chain, HEADER_LEN + size_of::<Report>() as u64);
-            return Ok(Operation::Report(report, times.ok()));
+            let details = read_value(memory, chain, HEADER_LEN + size_of::<Report>() as u64);
+            return Ok(Operation::Report(report, details.ok()));
         }
         extension::T_FREE => {
             for run in read_list::<Run>(memory, chain)? {

@@ -79,6 +79,9 @@ fn swaps_at_twice_its_ram(kernel: &Kernel) -> Result<()> {
     assert!(metrics.labelled("pagepress_queue_requests_total", "queue", "1") > 0.0);
     assert!(metrics.get("pagepress_guest_major_faults_total") > 10_000.0);
     assert!(metrics.get("pagepress_guest_read_wait_seconds_total") > 0.1);
+    let [anon, all] =
+        ["anon", "total"].map(|of| metrics.get(&format!("pagepress_guest_{of}_bytes")));
+    assert!(anon > 0.0 && anon < all, "{anon} of {all}");
     let total: f64 = guest
         .run("awk '$1 == \"MemTotal:\" { print $2 }' /proc/meminfo")?
         .parse()?;

@@ -110,7 +110,7 @@ fn a_report_is_exported_even_with_fields_from_a_later_version() -> Result<()> {
 }
 
 #[test]
-fn a_report_may_have_times_and_room_for_advice() -> Result<()> {
+fn a_report_may_have_details_and_room_for_advice() -> Result<()> {
     let (daemon, _device, mut ring) = with_ring(&[])?;
     let report = Report {
         total_bytes: (1 << 30).into(),
@@ -125,9 +125,10 @@ fn a_report_may_have_times_and_room_for_advice() -> Result<()> {
     ))?;
     assert!(!daemon.metrics()?.0.contains("pagepress_guest_memory_stall"));
 
-    let mut times = Times::default();
-    (times.stall_us, times.read_wait_us) = (7_000_000.into(), 2_000_000.into());
-    let sent = [report.as_bytes(), times.as_bytes()].concat();
+    let mut details = Details::default();
+    (details.stall_us, details.read_wait_us) = (7_000_000.into(), 2_000_000.into());
+    (details.anon_bytes, details.file_evictions) = (4096.into(), 9.into());
+    let sent = [report.as_bytes(), details.as_bytes()].concat();
     wait::until("a quiet guest to be advised to release", 30, || {
         let request = Request::new(&ring.memory, T_REPORT, 0, &sent, size_of::<Advice>());
         let advice = Advice::read_from_bytes(&ring.expect_ok(&request).unwrap()).unwrap();
@@ -141,5 +142,7 @@ fn a_report_may_have_times_and_room_for_advice() -> Result<()> {
         metric(&daemon, "pagepress_guest_read_wait_seconds_total")?,
         2
     );
+    assert_eq!(metric(&daemon, "pagepress_guest_anon_bytes")?, 4096);
+    assert_eq!(metric(&daemon, "pagepress_guest_file_evictions_total")?, 9);
     Ok(())
 }
