@@ -225,20 +225,40 @@ fn file_faults_count_once_they_have_cost_what_the_relief_would() {
     assert_eq!([1, 64].map(seconds_to_relief), [Some(2), Some(8)]);
 }
 
+/// The guest's sizes over half a minute in which it reads files again, and reads pages from
+/// `distance` back. The pool has 32,768 pages, and relief would spill the older half.
+fn sizes_while_rereading(distance: f64, report: fn(&mut GuestSample, u64)) -> Vec<ByteCount> {
+    let mut rig = Rig::settled();
+    rig.sample().refaults.add(distance, 25.0);
+    let mut sizes = vec![rig.guest()];
+    for step in 1..=240 {
+        let faults = &mut rig.vm(0).counters.pool_faults;
+        (faults.count, faults.time) = (step * 25, Seconds(step as f64 * 25e-5));
+        rig.sample().guest.file_refaults = Some(step * 500);
+        report(&mut rig.sample().guest, step);
+        let plan = rig.step().vms[&0];
+        if plan.why == Why::GuestPressure {
+            sizes.extend(plan.guest.target);
+        }
+    }
+    sizes.dedup();
+    sizes
+}
+
 #[test]
-fn file_faults_do_not_spill_pages_in_use_that_fit_in_ram() {
-    let is_relieved = |distance: f64| {
-        let mut rig = Rig::settled();
-        rig.sample().refaults.add(distance, 25.0);
-        (1..=240).any(|step| {
-            let faults = &mut rig.vm(0).counters.pool_faults;
-            (faults.count, faults.time) = (step * 25, Seconds(step as f64 * 25e-5));
-            rig.sample().guest.file_refaults = Some(step * 500);
-            rig.step().vms[&0].why == Why::GuestPressure
-        })
-    };
-    // The pool has 32,768 pages, and relief would spill the older half.
-    assert_eq!([100.0, 30_000.0].map(is_relieved), [true, false]);
+fn file_faults_spill_pages_in_use_only_if_the_guest_has_little_left_to_swap() {
+    let is_relieved = |distance, report| sizes_while_rereading(distance, report).len() > 1;
+    assert!(is_relieved(100.0, |_, _| ()));
+    assert!(!is_relieved(30_000.0, |_, _| ()));
+    assert!(!is_relieved(30_000.0, |guest, _| guest.anon = Some(mib(40))));
+    assert!(is_relieved(30_000.0, |guest, _| guest.anon = Some(mib(20))));
+}
+
+#[test]
+fn a_guest_that_drops_no_files_is_given_no_more_room_for_them() {
+    let idle = sizes_while_rereading(100.0, |guest, _| guest.file_evictions = Some(7));
+    let busy = sizes_while_rereading(100.0, |guest, step| guest.file_evictions = Some(step * 500));
+    assert!(idle.len() == 1 && busy.len() > 1, "{idle:?} {busy:?}");
 }
 
 #[test]
@@ -314,6 +334,25 @@ fn copies_are_kept_only_for_a_busy_guest_that_would_gain_little_from_their_room(
     assert!(releases_with(1, 400), "a quiet guest");
     assert!(releases_with(2000, 16), "one that nearly fits");
     assert!(!releases_with(2000, 400), "one that is far from that");
+}
+
+#[test]
+fn copies_count_only_with_what_the_guest_could_have_read_back() {
+    let releases_with = |anon_mib: u64| {
+        let mut rig = Rig::settled();
+        rig.vm(0).limits.guest_min = Some(mib(176));
+        rig.sample().guest.anon = Some(mib(anon_mib));
+        rig.sample().store.spill.as_mut().unwrap().read_time = Seconds(1e-3);
+        // A loop over all that is stored, which just fits.
+        rig.sample().refaults.add(28_000.0, 2000.0);
+        for step in 1..=80 {
+            let counted = &mut rig.vm(0).counters.pool_faults;
+            (counted.count, counted.time) = (step * 2000, Seconds(step as f64 * 1e-2));
+            rig.step();
+        }
+        rig.step().vms[&0].releases_reads
+    };
+    assert_eq!([16, 160].map(releases_with), [false, true]);
 }
 
 #[test]

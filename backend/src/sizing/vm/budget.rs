@@ -104,7 +104,8 @@ impl VmBudget {
                 .min(vm.denial.map_or(Frames::UNLIMITED, reach))
                 .0,
         };
-        let price = self.split.price_of_relief(vm.model, &limits);
+        let anon = vm.sample.guest.anon.map_or(Frames::UNLIMITED, Frames::from);
+        let price = self.split.price_of_relief(vm.model, &limits, anon.0);
         let signs = self.pressure.signs(vm.now, vm.sample.guest, price);
         let balloon = Balloon {
             guest: Frames::from(balloon.guest).0,

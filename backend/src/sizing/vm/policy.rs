@@ -160,7 +160,7 @@ impl VmPolicy {
         };
         let floor = (self.limits.budget).map(|budget| Frames::from(self.limits.floor(budget)));
         let sizes = Sizes {
-            ram: ram.0,
+            anon: ram.min(sample.guest.anon.map_or(ram, Frames::from)).0,
             guest: (self.guest.zip(floor)).map(|(guest, floor)| (guest.0, floor.0)),
             pool: self.committed.0,
         };

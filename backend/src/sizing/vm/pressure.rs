@@ -53,6 +53,11 @@ impl Pressure {
         };
         let file_faults =
             rate(|guest| guest.file_refaults).max(rate(|guest| guest.balloon?.file_faults));
+        // A guest that drops no files is filling RAM that it already has.
+        let file_faults = match guest.file_evictions {
+            Some(_) => file_faults.min(rate(|guest| guest.file_evictions)),
+            None => file_faults,
+        };
         let over = file_faults.max(0.0) - FILE_FAULTS.max(relief.each_second);
         self.excess = (self.excess + over * (now - last.at).0).max(0.0);
         let rereads_files = over > 0.0 && self.excess > relief.once;

@@ -91,12 +91,14 @@ impl Respite {
     fn raise(&mut self, floor: f64) {
         self.length = match self.age {
             age if age < self.length => self.length,
-            age if age < self.length + RESPITE => {
-                (2.0 * self.length).clamp(RESPITE, LONGEST_RESPITE)
-            }
+            _ if self.is_recent() => (2.0 * self.length).clamp(RESPITE, LONGEST_RESPITE),
             _ => RESPITE,
         };
         (self.floor, self.age) = (floor, 0.0);
+    }
+
+    fn is_recent(&self) -> bool {
+        self.length > 0.0 && self.age < self.length + RESPITE
     }
 
     fn floor_after(&mut self, seconds: f64) -> f64 {
@@ -123,13 +125,19 @@ pub struct Split {
     /// Seconds for which the guest has owed frames and given none.
     stalled: f64,
     tariff: Tariff,
+    /// The guest had too little left to swap. Pages that it reads back into the room that
+    /// relief gave it do not change that.
+    is_crowded: bool,
     /// The size that was last found cheapest for the guest, unless its need forced that.
     chosen: Option<f64>,
 }
 
 impl Split {
-    pub(super) fn price_of_relief(&self, model: &Model, limits: &Limits) -> Price {
-        self.tariff.relief(model, limits.budget * RELIEF)
+    /// The guest has `anon` frames left that it could swap out.
+    pub(super) fn price_of_relief(&mut self, model: &Model, limits: &Limits, anon: f64) -> Price {
+        let frames = limits.budget * RELIEF;
+        self.is_crowded = anon < frames || (self.is_crowded && self.respite.is_recent());
+        self.tariff.relief(model, frames, self.is_crowded)
     }
 
     /// Call it after each observation. `seconds` have passed since the last call.

@@ -51,8 +51,8 @@ impl Tariff {
     }
 
     /// What giving the guest `frames` of the pool's would cost in reads of our disk, counted as
-    /// file pages that the guest reads again.
-    pub fn relief(&self, model: &Model, frames: f64) -> Price {
+    /// file pages that the guest reads again. One that `is_crowded` cannot make that room by swapping.
+    pub fn relief(&self, model: &Model, frames: f64, is_crowded: bool) -> Price {
         let doubtful = model.displaced_by(frames) * DOUBT;
         if self.needs_disk {
             return Price {
@@ -60,8 +60,16 @@ impl Tariff {
                 each_second: model.rates.disk_faults,
             };
         }
+        let disk_faults = model.disk_faults(model.present_size() - frames);
+        if is_crowded {
+            // One disk or the other must be read.
+            return Price {
+                once: doubtful,
+                each_second: disk_faults,
+            };
+        }
         // A guest whose pool is in use is no smaller than with zram, and can swap more to make room.
-        let is_in_use = model.disk_faults(model.present_size() - frames) > POOL_IN_USE;
+        let is_in_use = disk_faults > POOL_IN_USE;
         Price {
             once: doubtful * NEEDLESS_DISK_PRICE / DISK_PRICE,
             each_second: if is_in_use { f64::INFINITY } else { 0.0 },
