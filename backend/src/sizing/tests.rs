@@ -226,9 +226,12 @@ fn file_faults_count_once_they_have_cost_what_the_relief_would() {
 }
 
 /// The guest's sizes over half a minute in which it reads files again, and reads pages from
-/// `distance` back. The pool has 32,768 pages, and relief would spill the older half.
-fn sizes_while_rereading(distance: f64, report: fn(&mut GuestSample, u64)) -> Vec<ByteCount> {
-    let mut rig = Rig::settled();
+/// `distance` back. A settled pool has 32,768 pages, and relief would spill the older half.
+fn sizes_while_rereading(
+    mut rig: Rig,
+    distance: f64,
+    report: fn(&mut GuestSample, u64),
+) -> Vec<ByteCount> {
     rig.sample().refaults.add(distance, 25.0);
     let mut sizes = vec![rig.guest()];
     for step in 1..=240 {
@@ -247,7 +250,8 @@ fn sizes_while_rereading(distance: f64, report: fn(&mut GuestSample, u64)) -> Ve
 
 #[test]
 fn file_faults_spill_pages_in_use_only_if_the_guest_has_little_left_to_swap() {
-    let is_relieved = |distance, report| sizes_while_rereading(distance, report).len() > 1;
+    let is_relieved =
+        |distance, report| sizes_while_rereading(Rig::settled(), distance, report).len() > 1;
     assert!(is_relieved(100.0, |_, _| ()));
     assert!(!is_relieved(30_000.0, |_, _| ()));
     assert!(!is_relieved(30_000.0, |guest, _| guest.anon = Some(mib(40))));
@@ -255,9 +259,22 @@ fn file_faults_spill_pages_in_use_only_if_the_guest_has_little_left_to_swap() {
 }
 
 #[test]
+fn a_small_pool_in_use_is_not_spilled_for_a_guests_files() {
+    let mut rig = Rig::settled();
+    let store = &mut rig.sample().store;
+    [store.held, store.zones, store.records] = [mib(16); 3];
+    rig.sample().guest.anon = Some(mib(20));
+    assert_eq!(sizes_while_rereading(rig, 30_000.0, |_, _| ()).len(), 1);
+}
+
+#[test]
 fn a_guest_that_drops_no_files_is_given_no_more_room_for_them() {
-    let idle = sizes_while_rereading(100.0, |guest, _| guest.file_evictions = Some(7));
-    let busy = sizes_while_rereading(100.0, |guest, step| guest.file_evictions = Some(step * 500));
+    let idle = sizes_while_rereading(Rig::settled(), 100.0, |guest, _| {
+        guest.file_evictions = Some(7)
+    });
+    let busy = sizes_while_rereading(Rig::settled(), 100.0, |guest, step| {
+        guest.file_evictions = Some(step * 500)
+    });
     assert!(idle.len() == 1 && busy.len() > 1, "{idle:?} {busy:?}");
 }
 
