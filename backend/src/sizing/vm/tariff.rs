@@ -4,9 +4,9 @@ use super::pressure::Price;
 use super::split::Limits;
 use crate::sizing::forecast::{Costs, DOUBT, Model, Prices};
 
-/// The least that a disk read is priced at, in round trips: the disk is shared and stalls, and
-/// its writes are not counted. While all would fit in RAM, the price is one that few faults meet.
-const DISK_PRICE: f64 = 4.0;
+/// The least that a disk read is priced at, in round trips: it needed a write, which is not
+/// timed. While all would fit in RAM, the price is one that few faults meet.
+const DISK_PRICE: f64 = 1.0;
 const NEEDLESS_DISK_PRICE: f64 = 32.0;
 /// The same for a page that nothing has read yet. It stays in RAM unless it compresses so
 /// badly that the guest would have to give up more pages than the pool would keep.
@@ -71,7 +71,7 @@ impl Tariff {
         // A guest whose pool is in use is no smaller than with zram, and can swap more to make room.
         let is_in_use = disk_faults > POOL_IN_USE;
         Price {
-            once: doubtful * NEEDLESS_DISK_PRICE / DISK_PRICE,
+            once: doubtful * UNREAD_DISK_PRICE,
             each_second: if is_in_use { f64::INFINITY } else { 0.0 },
         }
     }
