@@ -179,7 +179,8 @@ impl Split {
         let top = ceiling.max(floor);
         let steps = (0..).map(|step| top - budget * GRID * f64::from(step));
         let targets = steps.take_while(|&target| target > floor).chain([floor]);
-        self.tariff.review(model, limits);
+        let largest_pool = (budget - limits.guest_min).min(limits.pool_max);
+        self.tariff.review(model, budget, largest_pool);
         let prices = self.tariff.prices(model);
         let cost = |target| model.cost_at(prices, target, budget - target);
         let best = cheapest(targets, cost).unwrap_or(floor);

@@ -1,7 +1,6 @@
 //! What the disk is priced at, which depends on whether the VM could do without it.
 
 use super::pressure::Price;
-use super::split::Limits;
 use crate::sizing::forecast::{Costs, DOUBT, Model, Prices};
 
 /// The least that a disk read is priced at, in round trips: it needed a write, which is not
@@ -24,13 +23,13 @@ pub struct Tariff {
 }
 
 impl Tariff {
-    pub fn review(&mut self, model: &Model, limits: &Limits) {
-        let pool = (limits.budget - limits.guest_min).min(limits.pool_max);
+    /// The pool may have at most `pool` frames of the `budget`.
+    pub fn review(&mut self, model: &Model, budget: f64, pool: f64) {
         let margin = match self.needs_disk {
             true => model.holdings.pages * MARGIN,
             false => 0.0,
         };
-        self.needs_disk = model.spare_pages(limits.budget, pool) < margin;
+        self.needs_disk = model.spare_pages(budget, pool) < margin;
     }
 
     pub fn needs_disk(&self) -> bool {
@@ -84,13 +83,6 @@ mod tests {
 
     #[test]
     fn a_vm_that_has_needed_the_disk_does_not_fit_again_by_dropping_its_copies() {
-        let limits = Limits {
-            budget: 1000.0,
-            guest_min: 500.0,
-            swap_floor: 0.0,
-            pool_min: 1.0,
-            pool_max: 1000.0,
-        };
         let (mut model, mut tariff) = (Model::new(100e-6), Tariff::default());
         // The largest pool holds 1,937 pages.
         let needs_disk = [1900.0, 2000.0, 1800.0, 1700.0, 1900.0].map(|pages| {
@@ -106,7 +98,7 @@ mod tests {
                 },
                 memory: Some((500.0, 1000.0)),
             });
-            tariff.review(&model, &limits);
+            tariff.review(&model, 1000.0, 500.0);
             tariff.needs_disk()
         });
         assert_eq!(needs_disk, [false, true, true, false, false]);
