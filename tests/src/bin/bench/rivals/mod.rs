@@ -31,6 +31,8 @@ const LONGEST: f64 = 600.0;
 const LOST: f64 = 1.25;
 /// The same for one that pagepress is meant to beat by far.
 const LOST_BY_FAR: f64 = 2.1;
+/// The same for a fixed split, of which there are four to try.
+const LOST_NARROWLY: f64 = 1.05;
 
 pub fn run(args: &Args, options: &Options) -> Result<()> {
     let rounds = args.rounds;
@@ -91,6 +93,7 @@ fn patience(case: &Case, swap: Swap) -> f64 {
     match swap {
         Swap::ZramLz4 => LOST_BY_FAR,
         Swap::Disk if case.is_too_large_for_zram() => LOST_BY_FAR,
+        _ if swap.fixed_mib().is_some() => LOST_NARROWLY,
         _ => LOST,
     }
 }
