@@ -95,6 +95,12 @@ impl Case {
         self.seconds(Swap::ZramLz4) == Some(f64::INFINITY)
     }
 
+    /// A run that was stopped does not show it, so the size decides then.
+    pub fn fits_in_zram(&self) -> bool {
+        let mut trials = self.trials(Swap::ZramLz4);
+        trials.any(|trial| trial.counts().is_some() || self.overflow != Overflow::Huge)
+    }
+
     /// The fastest of the kinds that are `eligible`, and its time.
     pub fn best(&self, eligible: impl Fn(Swap) -> bool) -> Option<(Swap, f64)> {
         (self.runs.iter().filter(|run| eligible(run.0)))

@@ -89,7 +89,7 @@ fn targets_of(case: &Case) -> Vec<Target> {
             disk,
             Bound::AtMost(0.5),
         );
-    } else if case.seconds(Swap::ZramLz4).is_some() {
+    } else if case.fits_in_zram() {
         let trials: Vec<_> = case.trials(Swap::Pagepress).collect();
         let share = counted(&trials, |counts| {
             100.0 * counts.disk_reads / counts.pages_in.max(1.0)
