@@ -46,6 +46,19 @@ pub enum Swap {
     Stock,
 }
 
+/// What pagepress is compared with, each with the kinds of which the fastest counts.
+pub const PEERS: [(&str, &[Swap]); 6] = [
+    ("zram, lz4", &[Swap::ZramLz4]),
+    ("zram, zstd", &[Swap::ZramZstd]),
+    ("zswap", &[Swap::Zswap]),
+    ("disk", &[Swap::Disk]),
+    (
+        "best fixed split",
+        &[Swap::Fixed7, Swap::Fixed6, Swap::Fixed5, Swap::Fixed4],
+    ),
+    ("ample RAM", &[Swap::Ample]),
+];
+
 impl Swap {
     pub fn title(self) -> &'static str {
         match self {

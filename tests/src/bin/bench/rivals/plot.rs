@@ -1,27 +1,14 @@
 //! The chart: each rival's time as a multiple of ours.
 
 use super::case::Case;
-use super::machine::Swap;
+use super::machine::{PEERS, Swap};
 use crate::support::chart::{self, Dot};
-
-/// Each with the kinds of which the fastest is shown.
-const SERIES: [(&str, &[Swap]); 6] = [
-    ("zram, lz4", &[Swap::ZramLz4]),
-    ("zram, zstd", &[Swap::ZramZstd]),
-    ("zswap", &[Swap::Zswap]),
-    ("disk", &[Swap::Disk]),
-    (
-        "best fixed split",
-        &[Swap::Fixed7, Swap::Fixed6, Swap::Fixed5, Swap::Fixed4],
-    ),
-    ("ample RAM", &[Swap::Ample]),
-];
 
 pub fn draw(cases: &[Case], times: &str) -> String {
     let has_run = |kinds: &[Swap]| {
         (cases.iter()).any(|case| case.best(|swap| kinds.contains(&swap)).is_some())
     };
-    let (names, series): (Vec<_>, Vec<_>) = SERIES
+    let (names, series): (Vec<_>, Vec<_>) = PEERS
         .into_iter()
         .filter(|(_, kinds)| has_run(kinds))
         .unzip();

@@ -3,7 +3,7 @@
 use clap::ValueEnum;
 
 use super::case::Case;
-use super::machine::{BUDGET_MIB, Swap};
+use super::machine::{BUDGET_MIB, PEERS, Swap};
 use super::trial::{Counts, Ending, Trial};
 use crate::support::report::{self, Bound};
 use crate::support::stats::median;
@@ -37,17 +37,22 @@ fn counted(trials: &[&Trial], count: fn(Counts) -> f64) -> Option<f64> {
     (!values.is_empty()).then(|| median(&values))
 }
 
-/// The columns from the time on, for some runs of one kind.
-pub fn figures(trials: &[&Trial]) -> Vec<String> {
+/// How the middle one of some runs of one kind ended.
+fn time(trials: &[&Trial]) -> String {
     let mut by_time = trials.to_vec();
     let order = |trial: &Trial| (trial.counts().is_none(), trial.seconds.to_bits());
     by_time.sort_by_key(|trial| order(trial));
     let middle = by_time[(by_time.len() - 1) / 2];
-    let mut row = vec![match middle.ending {
+    match middle.ending {
         Ending::Finished { .. } => format!("{:.1}", middle.seconds),
         Ending::OutOfMemory => "OOM kill".to_owned(),
         Ending::TooSlow => format!("over {:.0}", middle.seconds),
-    }];
+    }
+}
+
+/// The columns from the time on, for some runs of one kind.
+pub fn figures(trials: &[&Trial]) -> Vec<String> {
+    let mut row = vec![time(trials)];
     let peak = trials.iter().map(|trial| trial.peak_mib).reduce(f64::max);
     let numbers = COUNTS.map(|count| counted(trials, count));
     let shown = |number: Option<f64>| number.map_or(String::new(), |number| format!("{number:.0}"));
@@ -67,7 +72,27 @@ pub fn print(cases: &[Case]) {
         }
     }
     report::table(&COLUMNS, rows);
+    print_times(cases);
     report::targets(cases.iter().flat_map(targets_of).chain(overall(cases)));
+}
+
+/// The times alone, in a row for each case.
+fn print_times(cases: &[Case]) {
+    let ours: [(&str, &[Swap]); 2] = [
+        ("pagepress", &[Swap::Pagepress]),
+        ("stock driver", &[Swap::Stock]),
+    ];
+    let (names, columns): (Vec<_>, Vec<_>) = ours.into_iter().chain(PEERS).unzip();
+    let rows = cases.iter().map(|case| {
+        let times = columns.iter().map(|kinds| {
+            let best = case.best(|swap| kinds.contains(&swap));
+            best.map_or(String::new(), |(swap, _)| {
+                time(&case.trials(swap).collect::<Vec<_>>())
+            })
+        });
+        [case.title()].into_iter().chain(times).collect()
+    });
+    report::table(&[&["Time, s"], &names[..]].concat(), rows);
 }
 
 type Target = (String, f64, Bound);
