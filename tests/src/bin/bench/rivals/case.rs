@@ -10,7 +10,6 @@ use serde::{Deserialize, Serialize};
 use super::machine::Swap;
 use super::programs::{Overflow, Program};
 use super::trial::{Ending, Trial};
-use crate::support::stats::median;
 
 /// A line of the results file.
 #[derive(Deserialize, Serialize)]
@@ -80,15 +79,9 @@ impl Case {
         runs.map(|run| &run.1)
     }
 
-    /// The median time. A run that was killed never ends, and one that was stopped counts
-    /// with the time that it had.
+    /// The median time.
     pub fn seconds(&self, swap: Swap) -> Option<f64> {
-        let times = self.trials(swap).map(|trial| match trial.ending {
-            Ending::OutOfMemory => f64::INFINITY,
-            _ => trial.seconds,
-        });
-        let times: Vec<_> = times.collect();
-        (!times.is_empty()).then(|| median(&times))
+        Trial::middle(self.trials(swap)).map(Trial::least_seconds)
     }
 
     pub fn is_too_large_for_zram(&self) -> bool {

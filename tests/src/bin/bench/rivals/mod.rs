@@ -73,8 +73,11 @@ fn run_round(case: &mut Case, round: usize, options: &Options, flags: &[String])
         if !is_wanted || case.trials(swap).count() >= round {
             continue;
         }
-        let limit = match case.seconds(Swap::Pagepress) {
-            Some(ours) if swap.is_rival() => LONGEST.min(ours * patience(case, swap)),
+        // The machine's speed drifts, so the limit goes by this round's time.
+        let limit = match case.trials(Swap::Pagepress).take(round).last() {
+            Some(ours) if swap.is_rival() => {
+                LONGEST.min(ours.least_seconds() * patience(case, swap))
+            }
             _ => LONGEST,
         };
         let (command, limit) = (

@@ -2,6 +2,7 @@
 
 use super::case::Case;
 use super::machine::{PEERS, Swap};
+use super::trial::Trial;
 use crate::support::chart::{self, Dot};
 
 pub fn draw(cases: &[Case], times: &str) -> String {
@@ -18,7 +19,7 @@ pub fn draw(cases: &[Case], times: &str) -> String {
             let (swap, seconds) = case.best(|swap| kinds.contains(&swap))?;
             Some(Dot {
                 ratio: seconds / ours,
-                is_lower_bound: case.trials(swap).all(|trial| trial.counts().is_none()),
+                is_lower_bound: Trial::middle(case.trials(swap))?.counts().is_none(),
             })
         });
         Some((case.title(), dots.collect()))

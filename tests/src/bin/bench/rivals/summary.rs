@@ -39,10 +39,9 @@ fn counted(trials: &[&Trial], count: fn(Counts) -> f64) -> Option<f64> {
 
 /// How the middle one of some runs of one kind ended.
 fn time(trials: &[&Trial]) -> String {
-    let mut by_time = trials.to_vec();
-    let order = |trial: &Trial| (trial.counts().is_none(), trial.seconds.to_bits());
-    by_time.sort_by_key(|trial| order(trial));
-    let middle = by_time[(by_time.len() - 1) / 2];
+    let Some(middle) = Trial::middle(trials.iter().copied()) else {
+        return String::new();
+    };
     match middle.ending {
         Ending::Finished { .. } => format!("{:.1}", middle.seconds),
         Ending::OutOfMemory => "OOM kill".to_owned(),

@@ -86,6 +86,21 @@ impl Trial {
         })
     }
 
+    /// A run that was killed never ends, and one that was stopped counts with the time that it had.
+    pub fn least_seconds(&self) -> f64 {
+        match self.ending {
+            Ending::OutOfMemory => f64::INFINITY,
+            _ => self.seconds,
+        }
+    }
+
+    /// The one with the median time. Of an even number, the faster of the middle two.
+    pub fn middle<'a>(trials: impl Iterator<Item = &'a Self>) -> Option<&'a Self> {
+        let mut trials: Vec<_> = trials.collect();
+        trials.sort_by(|a, b| a.least_seconds().total_cmp(&b.least_seconds()));
+        Some(trials[trials.len().checked_sub(1)? / 2])
+    }
+
     pub fn counts(&self) -> Option<Counts> {
         match self.ending {
             Ending::Finished { counts, .. } => Some(counts),
