@@ -20,6 +20,14 @@ struct Line {
     trial: Trial,
 }
 
+/// A run beside pagepress's of the same round.
+pub struct Comparison<'a> {
+    pub swap: Swap,
+    /// Its time as a multiple of pagepress's.
+    pub ratio: f64,
+    pub trial: &'a Trial,
+}
+
 pub struct Case {
     pub program: Program,
     pub overflow: Overflow,
@@ -79,13 +87,9 @@ impl Case {
         runs.map(|run| &run.1)
     }
 
-    /// The median time.
-    pub fn seconds(&self, swap: Swap) -> Option<f64> {
-        Trial::middle(self.trials(swap)).map(Trial::least_seconds)
-    }
-
     pub fn is_too_large_for_zram(&self) -> bool {
-        self.seconds(Swap::ZramLz4) == Some(f64::INFINITY)
+        let middle = Trial::middle(self.trials(Swap::ZramLz4));
+        middle.is_some_and(|trial| matches!(trial.ending, Ending::OutOfMemory))
     }
 
     /// A run that was stopped does not show it, so the size decides then.
@@ -94,10 +98,55 @@ impl Case {
         trials.any(|trial| trial.counts().is_some() || self.overflow != Overflow::Huge)
     }
 
-    /// The fastest of the kinds that are `eligible`, and its time.
-    pub fn best(&self, eligible: impl Fn(Swap) -> bool) -> Option<(Swap, f64)> {
+    /// The round with the median ratio. Times from different rounds do not compare, as the
+    /// machine's speed drifts.
+    pub fn compare(&self, swap: Swap) -> Option<Comparison<'_>> {
+        let rounds = self.trials(swap).zip(self.trials(Swap::Pagepress));
+        let mut rounds: Vec<_> = rounds
+            .map(|(trial, ours)| Comparison {
+                swap,
+                ratio: trial.least_seconds() / ours.least_seconds(),
+                trial,
+            })
+            .collect();
+        rounds.sort_by(|a, b| a.ratio.total_cmp(&b.ratio));
+        Some(rounds.swap_remove(rounds.len().checked_sub(1)? / 2))
+    }
+
+    /// The fastest of the kinds that are `eligible`.
+    pub fn best(&self, eligible: impl Fn(Swap) -> bool) -> Option<Comparison<'_>> {
         (self.runs.iter().filter(|run| eligible(run.0)))
-            .filter_map(|run| Some((run.0, self.seconds(run.0)?)))
-            .min_by(|a, b| a.1.total_cmp(&b.1))
+            .filter_map(|run| self.compare(run.0))
+            .min_by(|a, b| a.ratio.total_cmp(&b.ratio))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_rival_is_compared_with_its_own_rounds() {
+        let mut case = Case::open(Program::Gcc, Overflow::Large, None).unwrap();
+        for (swap, times) in [
+            (Swap::Pagepress, &[50.0, 100.0, 200.0][..]),
+            (Swap::Disk, &[60.0]),
+            (Swap::Zswap, &[100.0, 50.0, 220.0]),
+        ] {
+            for &seconds in times {
+                let trial = Trial {
+                    ending: Ending::TooSlow,
+                    seconds,
+                    peak_mib: 0.0,
+                    budgeted_peak_mib: 0.0,
+                    has_spilled: false,
+                };
+                case.add(swap, trial, None).unwrap();
+            }
+        }
+        assert_eq!(case.compare(Swap::Disk).unwrap().ratio, 1.2);
+        let best = case.best(Swap::is_rival).unwrap();
+        assert_eq!((best.swap, best.ratio), (Swap::Zswap, 1.1));
+        assert!(case.compare(Swap::ZramLz4).is_none());
     }
 }

@@ -118,7 +118,7 @@ fn is_worth_repeating(case: &Case, swap: Swap) -> bool {
         Swap::Pagepress => true,
         Swap::Stock => false,
         _ if swap.fixed_mib().is_some() => {
-            has_finished && best_split.is_some_and(|best| best.0 == swap)
+            has_finished && best_split.is_some_and(|best| best.swap == swap)
         }
         _ => has_finished,
     }

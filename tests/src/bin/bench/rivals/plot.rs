@@ -2,7 +2,6 @@
 
 use super::case::Case;
 use super::machine::{PEERS, Swap};
-use super::trial::Trial;
 use crate::support::chart::{self, Dot};
 
 pub fn draw(cases: &[Case], times: &str) -> String {
@@ -13,16 +12,15 @@ pub fn draw(cases: &[Case], times: &str) -> String {
         .into_iter()
         .filter(|(_, kinds)| has_run(kinds))
         .unzip();
-    let rows = cases.iter().filter_map(|case| {
-        let ours = case.seconds(Swap::Pagepress)?;
+    let rows = cases.iter().map(|case| {
         let dots = series.iter().map(|kinds| {
-            let (swap, seconds) = case.best(|swap| kinds.contains(&swap))?;
+            let best = case.best(|swap| kinds.contains(&swap))?;
             Some(Dot {
-                ratio: seconds / ours,
-                is_lower_bound: Trial::middle(case.trials(swap))?.counts().is_none(),
+                ratio: best.ratio,
+                is_lower_bound: best.trial.counts().is_none(),
             })
         });
-        Some((case.title(), dots.collect()))
+        (case.title(), dots.collect())
     });
     chart::dots(
         &format!("Time as a multiple of pagepress's ({times})"),

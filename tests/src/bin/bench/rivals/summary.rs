@@ -37,16 +37,20 @@ fn counted(trials: &[&Trial], count: fn(Counts) -> f64) -> Option<f64> {
     (!values.is_empty()).then(|| median(&values))
 }
 
-/// How the middle one of some runs of one kind ended.
-fn time(trials: &[&Trial]) -> String {
-    let Some(middle) = Trial::middle(trials.iter().copied()) else {
-        return String::new();
-    };
-    match middle.ending {
-        Ending::Finished { .. } => format!("{:.1}", middle.seconds),
+/// `figure` stands for the run's time.
+fn outcome(trial: &Trial, figure: &str) -> String {
+    match trial.ending {
+        Ending::Finished { .. } => figure.to_owned(),
         Ending::OutOfMemory => "OOM kill".to_owned(),
-        Ending::TooSlow => format!("over {:.0}", middle.seconds),
+        Ending::TooSlow => format!("over {figure}"),
     }
+}
+
+/// That of the middle one of some runs of one kind.
+fn time(trials: &[&Trial]) -> String {
+    Trial::middle(trials.iter().copied()).map_or(String::new(), |middle| {
+        outcome(middle, &format!("{:.1}", middle.seconds))
+    })
 }
 
 /// The columns from the time on, for some runs of one kind.
@@ -71,43 +75,41 @@ pub fn print(cases: &[Case]) {
         }
     }
     report::table(&COLUMNS, rows);
-    print_times(cases);
+    print_ratios(cases);
     report::targets(cases.iter().flat_map(targets_of).chain(overall(cases)));
 }
 
-/// The times alone, in a row for each case.
-fn print_times(cases: &[Case]) {
-    let ours: [(&str, &[Swap]); 2] = [
-        ("pagepress", &[Swap::Pagepress]),
-        ("stock driver", &[Swap::Stock]),
-    ];
-    let (names, columns): (Vec<_>, Vec<_>) = ours.into_iter().chain(PEERS).unzip();
+/// A row for each case: pagepress's time, and the others' as multiples of it.
+fn print_ratios(cases: &[Case]) {
+    let stock: (&str, &[Swap]) = ("stock driver", &[Swap::Stock]);
+    let (names, columns): (Vec<_>, Vec<_>) = [stock].into_iter().chain(PEERS).unzip();
     let rows = cases.iter().map(|case| {
-        let times = columns.iter().map(|kinds| {
+        let ours: Vec<_> = case.trials(Swap::Pagepress).collect();
+        let ratios = columns.iter().map(|kinds| {
             let best = case.best(|swap| kinds.contains(&swap));
-            best.map_or(String::new(), |(swap, _)| {
-                time(&case.trials(swap).collect::<Vec<_>>())
+            best.map_or(String::new(), |best| {
+                outcome(best.trial, &format!("{:.2}", best.ratio))
             })
         });
-        [case.title()].into_iter().chain(times).collect()
+        [case.title(), time(&ours)]
+            .into_iter()
+            .chain(ratios)
+            .collect()
     });
-    report::table(&[&["Time, s"], &names[..]].concat(), rows);
+    report::table(&[&["Program", "pagepress, s"], &names[..]].concat(), rows);
 }
 
 type Target = (String, f64, Bound);
 
 fn targets_of(case: &Case) -> Vec<Target> {
-    let Some(ours) = case.seconds(Swap::Pagepress) else {
-        return Vec::new();
-    };
     let mut targets = Vec::new();
     let mut add = |what: &str, figure: Option<f64>, bound| {
         targets.extend(figure.map(|figure| (format!("{}: {what}", case.title()), figure, bound)));
     };
-    let best = case.best(Swap::is_rival).map(|best| ours / best.1);
+    let best = case.best(Swap::is_rival).map(|best| 1.0 / best.ratio);
     add("time ÷ the best rival's", best, Bound::AtMost(1.05));
     if case.is_too_large_for_zram() {
-        let disk = case.seconds(Swap::Disk).map(|disk| ours / disk);
+        let disk = case.compare(Swap::Disk).map(|disk| 1.0 / disk.ratio);
         add(
             "time ÷ disk swap's, where zram is killed",
             disk,
@@ -135,9 +137,7 @@ fn overall(cases: &[Case]) -> Option<Target> {
     let finished =
         |case: &&Case| (case.trials(Swap::ZramLz4)).all(|trial| trial.counts().is_some());
     let logs: Vec<_> = (cases.iter().filter(finished))
-        .filter_map(|case| {
-            Some((case.seconds(Swap::Pagepress)? / case.seconds(Swap::ZramLz4)?).ln())
-        })
+        .filter_map(|case| Some(-case.compare(Swap::ZramLz4)?.ratio.ln()))
         .collect();
     let what = format!("Time ÷ zram with lz4's, geometric mean of {}", logs.len());
     let mean = logs.iter().sum::<f64>() / logs.len() as f64;
