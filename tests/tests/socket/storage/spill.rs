@@ -37,12 +37,12 @@ fn a_pool_at_its_cap_takes_writes_by_spilling() -> Result<()> {
 
 #[test]
 fn cold_pages_go_to_disk_when_a_hot_set_arrives() -> Result<()> {
-    let (daemon, mut queue) = with_client(&["--pool-max", "8M"])?;
+    // A full pool would be packed early, which can put hot pages in a zone with cold ones.
+    let (daemon, mut queue) = with_client(&["--pool-max", "8M", "--recompress-after", "never"])?;
     let (cold, hot) = (halving(1, 16 * MIB), halving(2, 8 * MIB));
     queue.write(0, &cold)?;
     queue.write(16 * MIB, &hot)?;
-    // A full pool is packed early, which can put hot pages in a zone with cold ones. A zone is 6% of them.
-    assert!(spilled_share(&daemon, &mut queue, 16 * MIB, &hot)? < 0.15);
+    assert_eq!(spilled_share(&daemon, &mut queue, 16 * MIB, &hot)?, 0.0);
     assert!(spilled_share(&daemon, &mut queue, 0, &cold)? > 0.5);
     Ok(())
 }
