@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::machine::Swap;
 use super::programs::{Overflow, Program};
 use super::trial::{Ending, Trial};
+use crate::support::stats::median_by;
 
 /// A line of the results file.
 #[derive(Deserialize, Serialize)]
@@ -102,15 +103,12 @@ impl Case {
     /// machine's speed drifts.
     pub fn compare(&self, swap: Swap) -> Option<Comparison<'_>> {
         let rounds = self.trials(swap).zip(self.trials(Swap::Pagepress));
-        let mut rounds: Vec<_> = rounds
-            .map(|(trial, ours)| Comparison {
-                swap,
-                ratio: trial.least_seconds() / ours.least_seconds(),
-                trial,
-            })
-            .collect();
-        rounds.sort_by(|a, b| a.ratio.total_cmp(&b.ratio));
-        Some(rounds.swap_remove(rounds.len().checked_sub(1)? / 2))
+        let rounds = rounds.map(|(trial, ours)| Comparison {
+            swap,
+            ratio: trial.least_seconds() / ours.least_seconds(),
+            trial,
+        });
+        median_by(rounds, |round| round.ratio)
     }
 
     /// The fastest of the kinds that are `eligible`.

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::machine::{Machine, Swap};
 use super::options::Options;
 use crate::support::report::MIB;
+use crate::support::stats::median_by;
 use crate::support::watch::{Watched, watch};
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -94,11 +95,9 @@ impl Trial {
         }
     }
 
-    /// The one with the median time. Of an even number, the faster of the middle two.
+    /// The one with the median time.
     pub fn middle<'a>(trials: impl Iterator<Item = &'a Self>) -> Option<&'a Self> {
-        let mut trials: Vec<_> = trials.collect();
-        trials.sort_by(|a, b| a.least_seconds().total_cmp(&b.least_seconds()));
-        Some(trials[trials.len().checked_sub(1)? / 2])
+        median_by(trials, |trial| trial.least_seconds())
     }
 
     pub fn counts(&self) -> Option<Counts> {

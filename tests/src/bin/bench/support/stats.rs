@@ -12,6 +12,14 @@ pub fn median(values: &[f64]) -> f64 {
     quantile(values, 0.5)
 }
 
+/// The item whose `figure` is the [`median`], if there are any.
+pub fn median_by<T>(items: impl Iterator<Item = T>, figure: impl Fn(&T) -> f64) -> Option<T> {
+    let mut sorted: Vec<_> = items.collect();
+    sorted.sort_by(|a, b| figure(a).total_cmp(&figure(b)));
+    let middle = sorted.len().checked_sub(1)? / 2;
+    Some(sorted.swap_remove(middle))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
