@@ -492,3 +492,18 @@ fn a_quiet_vm_is_sampled_once_a_second_until_something_changes() {
         assert!(rig.policy.wants_sample(STEP, 0, &vm));
     }
 }
+
+#[test]
+fn a_pool_that_cannot_hold_its_spill_does_not_overdraw_to_refill() {
+    let mut rig = Rig::new([budgeted_vm()]);
+    let store = &mut rig.sample().store;
+    (store.held, store.zones, store.records) = (mib(1), mib(1), mib(1));
+    store.stored_pages = 1024 << 8;
+    let spill = store.spill.as_mut().unwrap();
+    (spill.pages, spill.records) = (1022 << 8, mib(511));
+    rig.run(20);
+    rig.vm(0).counters.disk_faults.count += 100;
+    let plan = rig.run(1);
+    assert_ne!(plan.why, Why::Demand);
+    assert!(plan.pool_limit.0 + rig.guest().0 <= mib(256).0, "{plan:?}");
+}

@@ -203,12 +203,19 @@ impl Split {
             guest_target = asked;
         }
         let mut pool_target = budget - guest_target;
+        // A pool that is on demand may overdraw, for the guest's writes. One that is mostly read,
+        // and cannot hold its spill, would fill that room from the disk and write it out again.
+        let is_refilled = model.rates.disk_faults > model.rates.writes;
+        let demand = match self.tariff.needs_disk() && is_refilled {
+            true => model.need_without_spill(),
+            false => need,
+        };
         let mut reason = match () {
             () if self.stalled > PATIENCE => Reason::Ignored,
-            () if need <= budget - best + budget * GRID && best > floor => Reason::Demand,
+            () if demand <= budget - best + budget * GRID && best > floor => Reason::Demand,
             () if best > floor => Reason::Cheapest,
             () if floor > set_floor => need_reason,
-            () if need <= pool_target => Reason::Demand,
+            () if demand <= pool_target => Reason::Demand,
             () => Reason::Limit,
         };
         if guest_need > ceiling {
