@@ -507,3 +507,17 @@ fn a_pool_that_cannot_hold_its_spill_does_not_overdraw_to_refill() {
     assert_ne!(plan.why, Why::Demand);
     assert!(plan.pool_limit.0 + rig.guest().0 <= mib(256).0, "{plan:?}");
 }
+
+#[test]
+fn a_pool_whose_guest_has_stopped_gives_way_within_a_second() {
+    let mut rig = Rig::new([plain_vm(), plain_vm()]);
+    rig.seen.limits.budget = Some(mib(80));
+    for (id, pages, steps) in [(0, 10_000, 24), (1, 2000, 7)] {
+        for _ in 0..steps {
+            rig.vm(id).counters.written_pages += pages;
+            rig.step();
+        }
+    }
+    let plans = rig.step().vms;
+    assert!(plans[&1].pool_target > mib(60), "{plans:?}");
+}

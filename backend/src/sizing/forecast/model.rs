@@ -13,6 +13,9 @@ const RATE_TIME: f64 = 3.0;
 const BUSY: f64 = 10.0;
 /// Seconds without activity after which a pool loses its assured share.
 const IDLE_AFTER: f64 = 1.0;
+/// Its claim fades within about this many. The rates are slower, and would have a guest that has
+/// stopped outbid one that has started for seconds.
+const CLAIM_FADES: f64 = 0.25;
 /// With more faults than this in a second that the budget could have saved, each second
 /// counts as a whole window.
 const THRASHING: f64 = 500.0;
@@ -319,11 +322,13 @@ impl Model {
             .min(max)
             .max(min);
         let disk = self.costs().disk.max(1e-6);
+        let activity = (-self.quiet / CLAIM_FADES).exp();
         let saving = |pool: f64| {
             let hits = self.rates.faults - self.disk_faults(pool);
             let unproven = self.rates.writes * DOUBT * pool / need;
             // What it holds counts for a little, so that an idle pool stays if it can.
-            disk * (hits + unproven + 1e-6 * pool.min(frames + self.headroom() + min))
+            let held = 1e-6 * pool.min(frames + self.headroom() + min);
+            disk * ((hits + unproven) * activity + held)
         };
         let sizes = (0..=CLAIM_POINTS)
             .map(|step| min + (need - min) * f64::from(step) / f64::from(CLAIM_POINTS));
