@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 
 use arbitrary::{Result, Unstructured};
 use pagepress_protocol::extension::{MAGIC, T_FREE, T_HELLO, T_REPORT};
-use vhost_user_backend::VringT;
 use virtio_bindings::virtio_ring::{VRING_DESC_F_NEXT, VRING_DESC_F_WRITE};
 use virtio_queue::QueueT;
 use virtio_queue::desc::split::Descriptor;
@@ -103,10 +102,13 @@ impl Fixture {
     /// Serves the ring until it rests. Returns the requests taken, and those refused.
     fn serve(&self, event_idx: bool) -> (u16, u64) {
         let ring = Ring::new(self.memory.clone(), RING_SIZE).expect("a ring");
-        ring.set_queue_info(0, AVAIL, USED)
+        ring.place([0, AVAIL, USED].map(GuestAddress))
             .expect("its parts are aligned");
-        ring.set_queue_event_idx(event_idx);
-        ring.set_queue_ready(true);
+        ring.with_queue(|queue| {
+            queue.set_next_used(0);
+            queue.set_event_idx(event_idx);
+        });
+        ring.set_ready(true);
         ring.set_enabled(true);
         assert!(ring.take_start());
         let mut context = Context::new(
@@ -133,15 +135,12 @@ impl Fixture {
             }
         }
         handler.abandon();
-        let state = ring.get_ref();
-        assert_eq!(
-            state.get_queue().next_used(),
-            state.get_queue().next_avail()
-        );
+        let (used, taken) = ring.with_queue(|queue| (queue.next_used(), queue.next_avail()));
+        assert_eq!(used, taken);
         let refused = (0..Refusal::REASONS.len())
             .map(|reason| context.traffic.refused[reason].get())
             .sum();
-        (state.get_queue().next_used(), refused)
+        (used, refused)
     }
 }
 

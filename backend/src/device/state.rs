@@ -11,8 +11,8 @@ use crate::store::{Counter, Store};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
-    /// Queue threads, from 1 to the number of queues. They exist while a front end
-    /// is connected, and sleep unless their queues are used.
+    /// Queue threads, from 1 to the number of queues. Each exists while its queues
+    /// are busy.
     pub threads: usize,
     /// The longest that a queue thread spins for the next request.
     pub poll_max: Duration,

@@ -10,7 +10,6 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use vhost_user_backend::VringT;
 use vm_memory::GuestMemoryMmap;
 
 use super::ring::Ring;

@@ -1,7 +1,8 @@
 //! The virtqueues, and the threads that serve them.
 
+pub mod crew;
 pub mod handler;
 mod polling;
 pub mod ring;
 pub mod set;
-pub mod worker;
+mod worker;

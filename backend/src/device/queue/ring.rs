@@ -1,39 +1,75 @@
-//! One virtqueue: vhost-user-backend's ring, with what a restartable back end adds to it.
+//! One virtqueue, and the descriptors by which the guest and we tell each other of it.
 
 use std::fs::File;
-use std::io;
+use std::io::Write;
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::{Arc, RwLockReadGuard, RwLockWriteGuard};
 
-use vhost_user_backend::{VringRwLock, VringState, VringStateGuard, VringStateMutGuard, VringT};
 use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
-use virtio_queue::{DescriptorChain, Error, QueueOwnedT, QueueT};
+use virtio_queue::{DescriptorChain, Error, Queue, QueueOwnedT, QueueT};
 use vm_memory::{
     Bytes, GuestAddress, GuestAddressSpace, GuestMemoryAtomic, GuestMemoryLoadGuard,
     GuestMemoryMmap,
 };
 
 use crate::device::error::Refusal;
+use crate::sys::sync::RwLock;
 
 pub type Memory = GuestMemoryAtomic<GuestMemoryMmap>;
 /// Guest memory as it was mapped at one moment.
 pub type Snapshot = GuestMemoryLoadGuard<GuestMemoryMmap>;
 
+struct State {
+    queue: Queue,
+    kick: Option<Arc<File>>,
+    call: Option<File>,
+    is_enabled: bool,
+    is_placed: bool,
+}
+
+impl State {
+    fn is_running(&self) -> bool {
+        self.is_enabled && self.is_placed && self.queue.ready()
+    }
+
+    fn signal(&self) {
+        if let Some(mut call) = self.call.as_ref() {
+            // This fails only if the count is full, so the guest has an interrupt coming.
+            let _ = call.write(&1u64.to_ne_bytes());
+        }
+    }
+}
+
 #[derive(Clone)]
 pub struct Ring {
-    inner: VringRwLock,
+    state: Arc<RwLock<State>>,
     memory: Memory,
     started: Arc<AtomicBool>,
 }
 
 impl Ring {
+    pub fn new(memory: Memory, max_size: u16) -> Result<Self, Error> {
+        let state = State {
+            queue: Queue::new(max_size)?,
+            kick: None,
+            call: None,
+            is_enabled: false,
+            is_placed: false,
+        };
+        Ok(Self {
+            state: Arc::new(RwLock::new(state)),
+            memory,
+            started: Arc::default(),
+        })
+    }
+
     pub fn memory(&self) -> Snapshot {
         self.memory.memory()
     }
 
     pub fn is_running(&self) -> bool {
-        is_running(&self.get_ref())
+        self.state.read().is_running()
     }
 
     /// Whether the ring has started since this was last asked.
@@ -43,8 +79,8 @@ impl Ring {
 
     /// Whether any request has passed through since the guest set the ring up.
     pub fn has_history(&self) -> bool {
-        let state = self.get_ref();
-        let queue = state.get_queue();
+        let state = self.state.read();
+        let queue = &state.queue;
         // The index is also zero after every 65,536 requests; the used ring is not.
         let last_len = GuestAddress(queue.used_ring().wrapping_add(8 * u64::from(queue.size())));
         queue.next_avail() != 0
@@ -56,11 +92,11 @@ impl Ring {
     }
 
     pub fn pop(&self) -> Result<Option<DescriptorChain<Snapshot>>, Refusal> {
-        let mut state = self.get_mut();
-        if !is_running(&state) || self.started.load(Acquire) {
+        let mut state = self.state.write();
+        if !state.is_running() || self.started.load(Acquire) {
             return Ok(None);
         }
-        let queue = state.get_queue_mut();
+        let queue = &mut state.queue;
         if queue
             .avail_idx(&*self.memory(), Acquire)
             .map_err(|_| Refusal::BadRing)?
@@ -86,8 +122,8 @@ impl Ring {
 
     /// Interrupts the guest, unless it has said that it does not need that yet.
     pub fn notify(&self, memory: &GuestMemoryMmap) {
-        let mut state = self.get_mut();
-        let queue = state.get_queue_mut();
+        let mut state = self.state.write();
+        let queue = &mut state.queue;
         let mut wanted = queue.needs_notification(memory).unwrap_or(true);
         if !queue.event_idx_enabled() {
             let flags = memory
@@ -96,110 +132,88 @@ impl Ring {
             wanted = u32::from(u16::from_le(flags)) & VRING_AVAIL_F_NO_INTERRUPT == 0;
         }
         if wanted {
-            signal(&state);
+            state.signal();
         }
     }
 
     /// Turns the guest's kicks on or off. Returns whether requests came in between.
     pub fn want_kicks(&self, wanted: bool) -> bool {
-        let mut state = self.get_mut();
-        is_running(&state)
+        let mut state = self.state.write();
+        state.is_running()
             && match wanted {
-                true => state.enable_notification().unwrap_or(false),
-                false => state.disable_notification().is_ok_and(|()| false),
+                true => state
+                    .queue
+                    .enable_notification(&*self.memory())
+                    .unwrap_or(false),
+                false => state
+                    .queue
+                    .disable_notification(&*self.memory())
+                    .is_ok_and(|()| false),
             }
     }
 
     /// Puts back every request that was taken and not completed.
     pub fn rewind(&self) {
-        let mut state = self.get_mut();
-        let queue = state.get_queue_mut();
+        let mut state = self.state.write();
+        let queue = &mut state.queue;
         queue.set_next_avail(queue.next_used());
     }
 
-    /// A killed daemon may have completed a request and not told the guest.
-    fn signal_if_running(&self) {
-        let state = self.get_ref();
-        if is_running(&state) {
-            signal(&state);
-        }
+    pub fn add_used(&self, head: u16, len: u32) -> Result<(), Error> {
+        (self.state.write().queue).add_used(&*self.memory(), head, len)
     }
 }
 
-fn is_running(state: &VringState) -> bool {
-    state.is_enabled() && state.get_queue().ready()
-}
-
-fn signal(state: &VringState) {
-    // This fails only if the count is full, so the guest has an interrupt coming.
-    let _ = state.signal_used_queue();
-}
-
-impl<'a> VringStateGuard<'a, Memory> for Ring {
-    type G = RwLockReadGuard<'a, VringState>;
-}
-
-impl<'a> VringStateMutGuard<'a, Memory> for Ring {
-    type G = RwLockWriteGuard<'a, VringState>;
-}
-
-macro_rules! delegate {
-    ($(fn $name:ident($($arg:ident: $type:ty),*) -> $result:ty;)*) => {
-        $(fn $name(&self, $($arg: $type),*) -> $result {
-            self.inner.$name($($arg),*)
-        })*
-    };
-}
-
-impl VringT<Memory> for Ring {
-    fn new(memory: Memory, max_queue_size: u16) -> Result<Self, Error> {
-        Ok(Self {
-            inner: VringRwLock::new(memory.clone(), max_queue_size)?,
-            memory,
-            started: Arc::default(),
-        })
+// What the front end sets.
+impl Ring {
+    pub fn with_queue<T>(&self, work: impl FnOnce(&mut Queue) -> T) -> T {
+        work(&mut self.state.write().queue)
     }
 
-    fn set_queue_ready(&self, ready: bool) {
-        self.started.store(ready, Release);
-        self.inner.set_queue_ready(ready);
+    /// The ring goes on from the last request that the guest was told of.
+    pub fn place(&self, [descriptors, available, used]: [GuestAddress; 3]) -> Result<(), Error> {
+        let mut state = self.state.write();
+        let queue = &mut state.queue;
+        queue.try_set_desc_table_address(descriptors)?;
+        queue.try_set_avail_ring_address(available)?;
+        queue.try_set_used_ring_address(used)?;
+        queue.set_next_used(queue.used_idx(&*self.memory(), Relaxed)?.0);
+        state.is_placed = true;
+        Ok(())
+    }
+
+    pub fn kick(&self) -> Option<Arc<File>> {
+        self.state.read().kick.clone()
+    }
+
+    pub fn set_kick(&self, file: Option<File>) {
+        self.state.write().kick = file.map(Arc::new);
+    }
+
+    pub fn set_call(&self, file: Option<File>) {
+        self.state.write().call = file;
         self.signal_if_running();
     }
 
-    fn set_enabled(&self, enabled: bool) {
-        if self.get_ref().is_enabled() != enabled {
-            self.inner.set_enabled(enabled);
+    pub fn set_ready(&self, is_ready: bool) {
+        if self.with_queue(|queue| queue.ready()) != is_ready {
+            self.started.store(is_ready, Release);
+            self.with_queue(|queue| queue.set_ready(is_ready));
             self.signal_if_running();
         }
     }
 
-    fn set_call(&self, file: Option<File>) {
-        self.inner.set_call(file);
-        self.signal_if_running();
+    pub fn set_enabled(&self, is_enabled: bool) {
+        if std::mem::replace(&mut self.state.write().is_enabled, is_enabled) != is_enabled {
+            self.signal_if_running();
+        }
     }
 
-    /// QEMU may have consumed the kick while it restarted the ring. An error from
-    /// here would end the worker without a word.
-    fn read_kick(&self) -> io::Result<bool> {
-        self.inner.read_kick().or(Ok(true))
-    }
-
-    delegate! {
-        fn get_ref() -> RwLockReadGuard<'_, VringState>;
-        fn get_mut() -> RwLockWriteGuard<'_, VringState>;
-        fn add_used(head: u16, len: u32) -> Result<(), Error>;
-        fn signal_used_queue() -> io::Result<()>;
-        fn enable_notification() -> Result<bool, Error>;
-        fn disable_notification() -> Result<(), Error>;
-        fn needs_notification() -> Result<bool, Error>;
-        fn set_queue_info(descriptors: u64, available: u64, used: u64) -> Result<(), Error>;
-        fn queue_next_avail() -> u16;
-        fn set_queue_next_avail(base: u16) -> ();
-        fn set_queue_next_used(index: u16) -> ();
-        fn queue_used_idx() -> Result<u16, Error>;
-        fn set_queue_size(size: u16) -> ();
-        fn set_queue_event_idx(enabled: bool) -> ();
-        fn set_kick(file: Option<File>) -> ();
-        fn set_err(file: Option<File>) -> ();
+    /// A killed daemon may have completed a request and not told the guest.
+    fn signal_if_running(&self) {
+        let state = self.state.read();
+        if state.is_running() {
+            state.signal();
+        }
     }
 }

@@ -1,12 +1,12 @@
 //! All the queues of one connection, which its workers serve and its session stops.
 
-use std::sync::OnceLock;
+use std::io;
 use std::time::{Duration, Instant};
 
-use pagepress_protocol::MAX_QUEUES;
+use pagepress_protocol::{MAX_QUEUE_SIZE, MAX_QUEUES};
 
 use super::handler::QueueHandler;
-use super::ring::Ring;
+use super::ring::{Memory, Ring};
 use crate::sys::sync::{Mutex, MutexGuard};
 
 /// Aligned, so that the queues of two workers share no cache line.
@@ -17,34 +17,31 @@ struct Queue {
     handler: Mutex<QueueHandler>,
 }
 
-/// vhost-user-backend makes the rings, and shows each only to its worker. So a queue
-/// exists once that worker has woken for the first time, and its users wait for that.
-pub struct QueueSet(Vec<OnceLock<Queue>>);
+pub struct QueueSet(Vec<Queue>);
 
 impl QueueSet {
-    pub fn new() -> Self {
-        Self((0..MAX_QUEUES).map(|_| OnceLock::new()).collect())
-    }
-
-    pub fn contains(&self, queue: usize) -> bool {
-        self.0[queue].get().is_some()
-    }
-
-    pub fn insert(&self, queue: usize, ring: &Ring) {
-        self.0[queue].get_or_init(|| Queue {
-            ring: ring.clone(),
-            handler: Mutex::new(QueueHandler::new(queue, ring.clone())),
+    pub fn new(memory: &Memory) -> io::Result<Self> {
+        let queues = (0..MAX_QUEUES).map(|queue| {
+            let ring =
+                Ring::new(memory.clone(), MAX_QUEUE_SIZE as u16).map_err(io::Error::other)?;
+            let handler = Mutex::new(QueueHandler::new(queue, ring.clone()));
+            Ok(Queue { ring, handler })
         });
+        queues.collect::<io::Result<_>>().map(Self)
+    }
+
+    pub fn ring(&self, queue: usize) -> &Ring {
+        &self.0[queue].ring
     }
 
     pub fn handler(&self, queue: usize) -> MutexGuard<'_, QueueHandler> {
-        self.0[queue].wait().handler.lock()
+        self.0[queue].handler.lock()
     }
 
     /// A bit for each ring that has carried requests since the guest set it up.
     pub fn used(&self) -> u64 {
         (self.0.iter().enumerate()).fold(0, |mask, (index, queue)| {
-            mask | u64::from(queue.wait().ring.has_history()) << index
+            mask | u64::from(queue.ring.has_history()) << index
         })
     }
 

@@ -1,4 +1,4 @@
-//! A queue thread: it takes turns among its queues, polls briefly, then sleeps.
+//! What a queue thread does: it takes turns among its queues, polls briefly, then sleeps.
 
 use std::time::{Duration, Instant};
 
@@ -36,6 +36,10 @@ impl Worker {
         if !self.active.contains(&queue) {
             self.active.push(queue);
         }
+    }
+
+    pub fn is_drained(&self, queues: &QueueSet) -> bool {
+        (self.active.iter()).all(|&queue| queues.handler(queue).is_drained())
     }
 
     /// Serves until there is nothing to do, or the slice is over. `admit` says whether a

@@ -11,7 +11,7 @@
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::thread::{self, Thread};
+use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
@@ -29,7 +29,7 @@ const TRAYS: usize = 2 * MAX_OFFERS;
 /// How long the queue thread waits for a page that is being worked on.
 const MAX_WAIT: Duration = Duration::from_micros(6);
 
-/// With no work for this long, the assistant gives its buffers back.
+/// With no work for this long, the assistant gives its buffers back, and its thread ends.
 const IDLE_AFTER: Duration = Duration::from_secs(1);
 
 /// One page of one request. No two are alike.
@@ -115,8 +115,8 @@ pub struct Assistant {
     store: Arc<Store>,
     /// How long it looks for the next turn's pages before it sleeps.
     linger: Duration,
-    /// Started with the first offer.
-    started: Option<(Arc<Shared>, Thread)>,
+    /// Started with the first offer, and again with the first after a rest.
+    started: Option<(Arc<Shared>, JoinHandle<()>)>,
     offered: [Option<PageKey>; TRAYS],
     /// How many of those there are, so that a lone fault need not search them.
     open: usize,
@@ -159,16 +159,7 @@ impl Assistant {
         if pages.clone().nth(task.min_offers() - 1).is_none() {
             return;
         }
-        if self.started.is_none() {
-            let shared = Arc::<Shared>::default();
-            let (store, theirs, linger) =
-                (Arc::clone(&self.store), Arc::clone(&shared), self.linger);
-            // Operators know the thread by this name.
-            let thread = thread::Builder::new()
-                .name("assistant".to_owned())
-                .spawn(move || theirs.work(&store, linger));
-            self.started = thread.ok().map(|thread| (shared, thread.thread().clone()));
-        }
+        self.start_if_resting();
         self.last_tray = (self.last_tray + MAX_OFFERS) % TRAYS;
         let trays = self.last_tray..self.last_tray + MAX_OFFERS;
         for index in trays.clone() {
@@ -200,7 +191,23 @@ impl Assistant {
         }
         shared.later.store(bits, Release);
         shared.waiting.fetch_or(bits, AcqRel);
-        thread.unpark();
+        thread.thread().unpark();
+    }
+
+    fn start_if_resting(&mut self) {
+        let shared = match &self.started {
+            Some((_, thread)) if !thread.is_finished() => return,
+            Some((shared, _)) => Arc::clone(shared),
+            None => Arc::default(),
+        };
+        let (store, theirs, linger) = (Arc::clone(&self.store), Arc::clone(&shared), self.linger);
+        // Operators know the thread by this name.
+        let thread = thread::Builder::new()
+            .name("assistant".to_owned())
+            .spawn(move || theirs.work(&store, linger));
+        if let Ok(thread) = thread {
+            self.started = Some((shared, thread));
+        }
     }
 
     /// Hands the page's record to `work`, if the assistant has made it. If not, the
@@ -259,7 +266,7 @@ impl Drop for Assistant {
     fn drop(&mut self) {
         if let Some((shared, thread)) = &self.started {
             shared.closed.store(true, Release);
-            thread.unpark();
+            thread.thread().unpark();
         }
     }
 }
@@ -272,16 +279,11 @@ impl Shared {
     }
 
     fn work(&self, store: &Store, linger: Duration) {
-        while !self.closed.load(Acquire) {
-            self.work_until_idle(store, linger);
-            for tray in &self.trays {
-                tray.job().encoded = None;
-            }
-            heap::return_freed_memory();
-            if self.next().is_none() && !self.closed.load(Acquire) {
-                thread::park();
-            }
+        self.work_until_idle(store, linger);
+        for tray in &self.trays {
+            tray.job().encoded = None;
         }
+        heap::return_freed_memory();
     }
 
     fn work_until_idle(&self, store: &Store, linger: Duration) {

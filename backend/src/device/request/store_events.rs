@@ -2,12 +2,12 @@
 //! guest memory themselves, so nothing more happens for a request that has been dropped.
 
 use std::io;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::Instant;
 
-use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
+use rustix::event::{EventfdFlags, eventfd};
 
 use crate::store::{Error, Fetched};
 use crate::sys::sync::Mutex;
@@ -35,12 +35,12 @@ pub struct StoreEvents {
     /// Each with its queue.
     pending: Mutex<Vec<(usize, StoreEvent)>>,
     has_pending: AtomicBool,
-    wakeup: EventFd,
+    wakeup: OwnedFd,
 }
 
 impl StoreEvents {
     pub fn new() -> io::Result<Self> {
-        let wakeup = EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?;
+        let wakeup = eventfd(0, EventfdFlags::NONBLOCK | EventfdFlags::CLOEXEC)?;
         Ok(Self {
             pending: Mutex::default(),
             has_pending: AtomicBool::new(false),
@@ -58,12 +58,12 @@ impl StoreEvents {
 
     pub fn wake(&self) {
         // This fails only if the count is full, which wakes the worker just as well.
-        let _ = self.wakeup.write(1);
+        let _ = rustix::io::write(&self.wakeup, &1u64.to_ne_bytes());
     }
 
     pub fn clear_wake(&self) {
         // This fails only if the count is clear.
-        let _ = self.wakeup.read();
+        let _ = rustix::io::read(&self.wakeup, &mut [0; 8]);
     }
 
     pub fn take(&self) -> Vec<(usize, StoreEvent)> {
@@ -76,8 +76,8 @@ impl StoreEvents {
     }
 }
 
-impl AsRawFd for StoreEvents {
-    fn as_raw_fd(&self) -> RawFd {
-        self.wakeup.as_raw_fd()
+impl AsFd for StoreEvents {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.wakeup.as_fd()
     }
 }

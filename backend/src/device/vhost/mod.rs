@@ -1,6 +1,8 @@
 //! The vhost-user side: the socket, each connection, and whose pages the store holds.
 
 mod config_space;
+mod memory;
+mod messages;
 mod ownership;
 mod peer;
 pub mod server;

@@ -1,11 +1,11 @@
 //! Telling which process is at the other end of the socket, and whether it lives.
 
-use std::os::fd::{BorrowedFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::unix::net::UnixStream;
 use std::{fs, io};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
-use rustix::net::{SocketAddrAny, getsockname, sockopt};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use crate::store::Owner;
@@ -19,35 +19,12 @@ use crate::store::Owner;
 /// owner for a stranger, and wipe the swap of a running guest.
 pub const UNSEEN: u32 = 0;
 
-/// The process behind the one connection accepted at `address`.
-///
-/// vhost-user-backend accepts the connection and keeps it to itself, so it is
-/// looked for among our descriptors.
-pub fn connected_to(address: &SocketAddrAny) -> io::Result<Owner> {
-    for entry in fs::read_dir("/proc/self/fd")? {
-        let Some(raw) = entry?
-            .file_name()
-            .to_str()
-            .and_then(|name| name.parse::<RawFd>().ok())
-        else {
-            continue;
-        };
-        // SAFETY: another thread may close or reuse the number meanwhile. These two
-        // queries then fail or describe some other file, and change nothing.
-        let fd = unsafe { BorrowedFd::borrow_raw(raw) };
-        if getsockname(fd).is_ok_and(|name| name == *address)
-            && sockopt::socket_acceptconn(fd) == Ok(false)
-        {
-            let pid = peer_pid(raw)?;
-            return Ok(Owner {
-                pid,
-                started: start_time(pid),
-            });
-        }
-    }
-    Err(io::Error::other(
-        "the connection is not among our descriptors",
-    ))
+pub fn behind(connection: &UnixStream) -> io::Result<Owner> {
+    let pid = peer_pid(connection.as_raw_fd())?;
+    Ok(Owner {
+        pid,
+        started: start_time(pid),
+    })
 }
 
 /// rustix's version cannot give the zero that stands for [`UNSEEN`].

@@ -1,16 +1,18 @@
 //! The thread that serves one front end after another on a socket.
 
 use std::io;
+use std::net::Shutdown;
 use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
-use vhost::vhost_user::{Error as VhostError, Listener};
-use vhost_user_backend::{Error as DaemonError, ShutdownHandle};
+use vhost::vhost_user::Error as VhostError;
 
+use super::messages;
 use super::ownership::{Admission, watch_owner};
 use super::peer;
 use super::session::{DRAIN_TIME, Session};
@@ -25,7 +27,7 @@ const RETRY_AFTER: Duration = Duration::from_millis(200);
 #[derive(Default)]
 struct Current {
     stopping: bool,
-    session: Option<(Arc<Session>, ShutdownHandle)>,
+    session: Option<(Arc<Session>, UnixStream)>,
 }
 
 struct Acceptor {
@@ -43,7 +45,6 @@ pub struct Server {
 
 impl Server {
     pub fn start(device: Arc<Device>, socket: Socket) -> io::Result<Self> {
-        let mut listener = Listener::from(socket.listener.try_clone()?);
         let stop = eventfd(0, EventfdFlags::CLOEXEC)?;
         let acceptor = Arc::new(Acceptor {
             device,
@@ -55,10 +56,10 @@ impl Server {
         watch_owner(&acceptor.device)?;
         let shared = Arc::clone(&acceptor);
         let thread = std::thread::Builder::new()
-            .name("accept".to_owned())
+            .name("vhost-user".to_owned())
             .spawn(move || {
                 while !shared.current.lock().stopping {
-                    if let Err(error) = shared.next(&mut listener) {
+                    if let Err(error) = shared.next() {
                         log::error!(
                             "{}: cannot serve a front end: {error}",
                             shared.device.store.name()
@@ -80,7 +81,8 @@ impl Drop for Server {
         current.stopping = true;
         if let Some((session, connection)) = current.session.take() {
             session.close(DRAIN_TIME);
-            connection.shutdown();
+            // It fails only if the front end has hung up already.
+            let _ = connection.shutdown(Shutdown::Both);
         }
         drop(current);
         // Neither can fail in a way that is left to mend.
@@ -91,7 +93,7 @@ impl Drop for Server {
 
 impl Acceptor {
     /// Waits for a front end, the owner's exit or the stop, and deals with it.
-    fn next(&self, listener: &mut Listener) -> io::Result<()> {
+    fn next(&self) -> io::Result<()> {
         let owner = watch_owner(&self.device)?;
         let sources = [
             Some(self.socket.listener.as_fd()),
@@ -105,50 +107,34 @@ impl Acceptor {
             .collect();
         rustix::io::retry_on_intr(|| poll(&mut events, None))?;
         if events[1..].iter().all(|event| event.revents().is_empty()) {
-            self.serve(listener)?;
+            self.serve(self.socket.listener.accept()?.0)?;
         }
         Ok(())
     }
 
-    fn serve(&self, listener: &mut Listener) -> io::Result<()> {
+    fn serve(&self, connection: UnixStream) -> io::Result<()> {
         let (device, store) = (&self.device, &self.device.store);
-        let address = rustix::net::getsockname(&self.socket.listener)?;
-        let (session, mut daemon) = Session::open(device)?;
-        daemon
-            .start(listener)
-            .map_err(|error| io::Error::other(error.to_string()))?;
-        let peer = peer::connected_to(&address);
-        let admission = peer
-            .as_ref()
-            .ok()
-            .and_then(|&peer| Admission::new(device, peer));
-        let admission = session.admission.get_or_init(|| admission.map(Mutex::new));
-
+        let Some(admission) = Admission::new(device, peer::behind(&connection)?) else {
+            return Ok(());
+        };
+        let session = Arc::new(Session::new(device, admission)?);
         let mut current = self.current.lock();
-        match daemon.shutdown_handle() {
-            Some(connection) if admission.is_some() && !current.stopping => {
-                current.session = Some((Arc::clone(&session), connection));
-                device.connected.store(true, Relaxed);
-            }
-            _ => daemon.request_shutdown(),
+        if current.stopping {
+            return Ok(());
         }
+        current.session = Some((Arc::clone(&session), connection.try_clone()?));
+        device.connected.store(true, Relaxed);
         drop(current);
-        let outcome = daemon.wait();
-        session.close(Duration::ZERO);
-        drop(daemon);
+
+        let ending = messages::answer(&session, connection);
         let ended_by_peer = self.current.lock().session.take().is_some();
         device.reports.forget();
         device.connected.store(false, Relaxed);
 
-        let has_used_store = admission
-            .as_ref()
-            .is_some_and(|admission| admission.lock().has_used_store());
-        match outcome {
-            Ok(())
-            | Err(DaemonError::HandleRequest(
-                VhostError::Disconnected | VhostError::PartialMessage,
-            )) => {
-                if has_used_store && ended_by_peer {
+        match ending {
+            _ if !ended_by_peer => {}
+            VhostError::Disconnected | VhostError::PartialMessage | VhostError::SocketBroken(_) => {
+                if session.has_used_store() {
                     log::info!("{}: the front end hung up", store.name());
                     store.set_tenancy(Tenancy {
                         attached: false,
@@ -156,11 +142,11 @@ impl Acceptor {
                     })?;
                 }
             }
-            Err(error) => log::error!(
+            error => log::error!(
                 "{}: dropped the front end: {error} (if QEMU's guest RAM is not shared, give its memory backend share=on)",
                 store.name()
             ),
         }
-        peer.map(drop)
+        Ok(())
     }
 }

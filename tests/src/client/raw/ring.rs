@@ -80,7 +80,7 @@ pub struct Ring {
     pub memory: Memory,
     /// Set to `None` before the start for a driver that only polls.
     pub call: Option<EventFd>,
-    pub(super) kick: EventFd,
+    pub kick: EventFd,
     pub(super) queue: usize,
     pub(super) size: u16,
     event_idx: bool,

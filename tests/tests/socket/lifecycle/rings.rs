@@ -5,6 +5,7 @@ use pagepress_protocol::{MAX_QUEUES, PAGE_SIZE};
 use pagepress_tests::client;
 use pagepress_tests::client::raw::{Device, Request, Ring, Status};
 use pagepress_tests::daemon::Daemon;
+use vmm_sys_util::eventfd::EventFd;
 
 use pagepress_tests::verify::steps::{PAGE, assert_same, halving, settle, wait_for, with_ring};
 
@@ -137,5 +138,21 @@ fn the_guest_is_signalled_once_when_a_ring_starts() -> Result<()> {
         device.stop(&ring)?;
         device.start(&ring)?;
     }
+    Ok(())
+}
+
+#[test]
+fn a_blocking_kick_that_two_queues_share_hangs_nothing() -> Result<()> {
+    let mut daemon = Daemon::spawn(&["--threads", "1"])?;
+    let (device, kick) = (Device::connect(&daemon.socket)?, EventFd::new(0)?);
+    let mut rings = [device.new_ring(0, 16)?, device.new_ring(1, 16)?];
+    for ring in &mut rings {
+        ring.kick = kick.try_clone()?;
+        device.start(ring)?;
+    }
+    for slot in 0..8 {
+        round_trip(&mut rings[slot % 2], slot as u64)?;
+    }
+    assert!(daemon.stop()?.success());
     Ok(())
 }
