@@ -38,7 +38,7 @@ use super::workers::cleaner::Cleaner;
 use super::workers::packer::{Packer, Stages};
 use super::workers::signals::Signals;
 use super::workers::spiller::Spiller;
-use super::workers::threads::Threads;
+use super::workers::team::{CLEANERS, Membership, PACKERS, SPILLERS};
 use crate::codec::Page;
 use crate::sizing::{Refaults, Retention};
 use crate::sys::heap;
@@ -47,7 +47,7 @@ use crate::sys::heap;
 pub struct Store {
     // The fields that are not private are for `check` and the tests.
     name: String,
-    threads: Threads,
+    workers: Vec<Membership>,
     readers: Arc<Readers>,
     reads: ReadPath,
     pub(super) writes: WritePath,
@@ -112,7 +112,7 @@ impl Store {
         );
         Ok(Self {
             name: options.name.clone(),
-            threads: Threads::new(signals.clone()),
+            workers: Vec::new(),
             readers: Arc::default(),
             fetches: Arc::new(fetches),
             waiters: Arc::new(Waiters::new(spill.is_some())),
@@ -131,14 +131,13 @@ impl Store {
         })
     }
 
-    /// Starts the background threads.
+    /// Starts the background work, on threads that all stores of the process share.
     pub fn start(&mut self) -> io::Result<()> {
         heap::keep_no_large_buffers();
-        // Operators see these names, so they do not follow those of the types.
-        self.threads.spawn("packer", self.packer())?;
-        self.threads.spawn("keeper", self.cleaner())?;
+        self.workers.push(PACKERS.join(self.packer())?);
+        self.workers.push(CLEANERS.join(self.cleaner())?);
         if let Some(spiller) = self.spiller() {
-            self.threads.spawn("spiller", spiller)?;
+            self.workers.push(SPILLERS.join(spiller)?);
         }
         Ok(())
     }
@@ -157,6 +156,7 @@ impl Store {
 
     /// Reads a page that is in RAM. An empty slot reads as zeroes.
     pub fn read(&self, slot: Slot, page: &mut Page, scratch: &mut Scratch) -> Result<Tier, Error> {
+        self.signals.stir();
         let (tier, is_deep) = self.reads.read(slot, page, scratch)?;
         if is_deep && self.writes.raise(slot, scratch) {
             self.deep_activity.raised_pages.add(1);
@@ -172,6 +172,7 @@ impl Store {
 
     /// The second half.
     pub(crate) fn note_read(&self, slot: Slot) {
+        self.signals.stir();
         self.reads.note_read(slot);
     }
 
@@ -186,11 +187,19 @@ impl Store {
         slot: Slot,
         done: impl FnOnce(Result<Box<Fetched>, Error>) + Send + 'static,
     ) {
+        self.signals.stir();
+        let signals = Arc::clone(&self.signals);
+        // The page may come back to the pool, and long after this.
+        let done = move |page: Result<Box<Fetched>, Error>| {
+            signals.stir();
+            done(page);
+        };
         self.readers.submit(&self.fetches, slot, Box::new(done));
     }
 
     /// Returns the length of the page's record, or 0 if it needs none.
     pub fn write(&self, slot: Slot, page: &Page, scratch: &mut Scratch) -> Result<usize, Error> {
+        self.signals.stir();
         self.writes.write(slot, page, scratch)
     }
 
@@ -202,6 +211,7 @@ impl Store {
 
     /// The second half, for what [`Self::encode`] has filled.
     pub fn write_encoded(&self, encoded: &Encoded) -> Result<usize, Error> {
+        self.signals.stir();
         self.writes.write_encoded(encoded)
     }
 
@@ -212,11 +222,13 @@ impl Store {
         patch: &Patch<'_>,
         scratch: &mut Scratch,
     ) -> Result<usize, Error> {
+        self.signals.stir();
         self.writes.patch(slot, patch, scratch)
     }
 
     /// Frees the start of `slots`, in bounded time. Returns the first slot left.
     pub fn free_some(&self, slots: Range<u32>) -> u32 {
+        self.signals.stir();
         self.writes.free_some(slots)
     }
 
@@ -231,6 +243,11 @@ impl Store {
     pub fn wait_for_room(&self, done: impl FnOnce(Result<(), Error>) + Send + 'static) {
         self.waiters.wait(Box::new(done));
         self.signals.ring_all();
+    }
+
+    /// Whether nothing has read, written or moved a page for a second or two.
+    pub(crate) fn is_dozing(&self) -> bool {
+        self.signals.is_dozing()
     }
 
     /// As [`Tenancy::lost`], without a lock.
@@ -264,7 +281,9 @@ impl Store {
     /// Changes the cap on zones. A pool that is over it spills, and takes writes meanwhile.
     /// Nearing one that `is_soft` does not hurry the packer.
     pub fn set_pool_max(&self, max: ByteCount, is_soft: bool) {
-        self.pool.set_cap(max.max(MIN_TIER_SIZE).zones(), is_soft);
+        if self.pool.set_cap(max.max(MIN_TIER_SIZE).zones(), is_soft) {
+            self.signals.stir();
+        }
     }
 
     /// For this long, a full pool makes writes wait for a higher limit, and does not spill.
@@ -276,7 +295,9 @@ impl Store {
 
     /// Whether the guest would gain much from the RAM that packing and cleaning can free.
     pub(crate) fn set_ram_is_dear(&self, is_dear: bool) {
-        self.pool.limit.set_dear(is_dear);
+        if self.pool.limit.set_dear(is_dear) {
+            self.signals.stir();
+        }
     }
 
     pub fn set_retention(&self, retention: Retention) {
@@ -288,6 +309,7 @@ impl Store {
 
     pub fn set_recompression(&self, recompression: Recompression) {
         self.tuning.set_recompression(recompression);
+        self.signals.stir();
     }
 
     /// How long a page goes unread before it is packed deeply; `None` for never.
@@ -297,6 +319,7 @@ impl Store {
 
     pub fn set_deep_after(&self, after: Option<Duration>) {
         self.tuning.set_deep_after(after);
+        self.signals.stir();
     }
 
     /// The share of the stored pages that have been read since they were written, from a sample.
@@ -435,8 +458,9 @@ impl Store {
 }
 
 impl Drop for Store {
-    /// Waits for the background threads, and so for a disk write under way.
+    /// Waits for the workers' present steps, and so for a disk write under way.
     fn drop(&mut self) {
-        self.threads.stop();
+        self.signals.close();
+        self.workers.clear();
     }
 }

@@ -17,7 +17,7 @@
 //! 2. One stripe of the slot table, never two.
 //! 3. One of the rest: the pool's open zones, an allocator's free or emptied list, the
 //!    fill words, a dictionary's cell, the spill's cipher, the sampling stack, the
-//!    waiters, the readers' queue, the header, the tuning, or a bell. No lock of the
+//!    waiters, the readers' queue, the header, the tuning, or a team of workers. No lock of the
 //!    store is taken under any of these.
 //!
 //! A claim on a zone is not a lock: whoever finds a zone claimed passes it by. Callbacks

@@ -2,7 +2,7 @@
 //!
 //! In the race tests, each lock is a point at which another thread may be run.
 
-use std::sync::{self as imp, PoisonError};
+use std::sync::{self as imp, OnceLock, PoisonError};
 use std::time::Duration;
 
 pub use imp::{MutexGuard, RwLockReadGuard, RwLockWriteGuard};
@@ -59,6 +59,20 @@ impl Condvar {
         self.0.notify_one();
     }
 
+    pub fn notify_all(&self) {
+        self.0.notify_all();
+    }
+
+    /// It may return early.
+    pub fn wait<'a, T>(
+        &self,
+        guard: MutexGuard<'a, T>,
+        timeout: Option<Duration>,
+    ) -> MutexGuard<'a, T> {
+        let result = self.0.wait_timeout(guard, timeout.unwrap_or(Duration::MAX));
+        result.unwrap_or_else(PoisonError::into_inner).0
+    }
+
     pub fn wait_while<'a, T>(
         &self,
         guard: MutexGuard<'a, T>,
@@ -70,23 +84,19 @@ impl Condvar {
     }
 }
 
-/// Wakes one background thread. A ring before the wait is not lost.
+/// Wakes one background worker, once that has been started.
 #[derive(Default)]
-pub struct Bell {
-    rung: Mutex<bool>,
-    changed: Condvar,
-}
+pub struct Bell(OnceLock<Box<dyn Fn() + Send + Sync>>);
 
 impl Bell {
-    pub fn ring(&self) {
-        if !std::mem::replace(&mut *self.rung.lock(), true) {
-            self.changed.notify_one();
-        }
+    /// Only the first call counts.
+    pub fn connect(&self, wake: impl Fn() + Send + Sync + 'static) {
+        self.0.get_or_init(|| Box::new(wake));
     }
 
-    pub fn wait(&self, timeout: Duration) {
-        *self
-            .changed
-            .wait_while(self.rung.lock(), timeout, |rung| !*rung) = false;
+    pub fn ring(&self) {
+        if let Some(wake) = self.0.get() {
+            wake();
+        }
     }
 }

@@ -83,8 +83,9 @@ impl Limit {
         self.is_dear.load(Acquire)
     }
 
-    pub fn set_dear(&self, is_dear: bool) {
-        self.is_dear.store(is_dear, Release);
+    /// Returns whether that is a change.
+    pub fn set_dear(&self, is_dear: bool) -> bool {
+        self.is_dear.swap(is_dear, AcqRel) != is_dear
     }
 
     /// Stops growth at `zones` until [`Self::thaw`], since the filesystem is full.

@@ -167,12 +167,15 @@ impl Pool {
         self.map.allocated() + (self.allocator.ids().len() * (size_of::<ZoneState>() + 4)) as u64
     }
 
-    /// Changes the cap. Nearing one that `is_soft` does not hurry the packer.
-    pub fn set_cap(&self, zones: usize, is_soft: bool) {
+    /// Changes the cap. Nearing one that `is_soft` does not hurry the packer. Returns whether
+    /// that takes the pool near its cap, or away from there.
+    pub fn set_cap(&self, zones: usize, is_soft: bool) -> bool {
+        let was_near = self.is_near_cap();
         self.limit.is_soft.store(is_soft, Release);
         if self.limit.set(zones, self.in_use()) {
             self.changed.ring();
         }
+        self.is_near_cap() != was_near
     }
 
     /// Limits the pool to what it holds, since its filesystem is full.

@@ -25,6 +25,8 @@ use crate::sys::sync::Bell;
 const TICK: Duration = Duration::from_millis(500);
 /// With no zone filled for this long, the guest counts as quiet.
 const QUIET_AFTER: Duration = Duration::from_secs(1);
+/// With no stir for this long, all that follows from the last one has been seen to.
+const DOZE_AFTER: Duration = Duration::from_millis(1500);
 /// How long a full filesystem is believed before it is tried again.
 const FREEZE_TIME: Duration = Duration::from_secs(1);
 
@@ -43,6 +45,7 @@ pub struct Cleaner {
     opened: (u64, Instant),
     frozen_at: Option<Instant>,
     swept_at: Instant,
+    stirred_at: Instant,
     /// The pool's used and live bytes at the last search for empty zones, which need
     /// not be repeated until they change.
     searched: Option<(u64, u64)>,
@@ -72,6 +75,7 @@ impl Cleaner {
             opened: (0, now),
             frozen_at: None,
             swept_at: now,
+            stirred_at: now,
             searched: None,
         }
     }
@@ -261,8 +265,17 @@ impl Cleaner {
 
 impl Worker for Cleaner {
     fn step(&mut self) -> Next {
-        if self.size_pool() {
+        let has_cleaned = self.size_pool();
+        if has_cleaned || self.pool.limit.is_frozen() || self.waiters.waiting().is_some() {
+            self.signals.stir();
+        }
+        if self.signals.take_stir() {
+            self.stirred_at = Instant::now();
+        }
+        if has_cleaned {
             Next::Continue
+        } else if self.stirred_at.elapsed() >= DOZE_AFTER && self.signals.doze() {
+            Next::Sleep
         } else {
             Next::Wait(TICK)
         }

@@ -70,6 +70,28 @@ impl DeepQueue {
         self.activity.1.elapsed() >= LULL
     }
 
+    /// How long it is until a zone may be due that was not `ago`, if the guest does nothing.
+    pub fn next_due(
+        &self,
+        pool: &Pool,
+        index: &Index,
+        after: Duration,
+        ago: Duration,
+    ) -> Option<Duration> {
+        let left = |due: Duration, age: Duration| {
+            Some(due.saturating_sub(age)).filter(|_| age < due.saturating_add(ago))
+        };
+        let (now, known_for) = (Birth::now(), self.started.elapsed());
+        let ripening = (pool.views().filter(|zone| zone.stream == Stream::Packed))
+            .filter_map(|zone| left(after, zone.birth.age(now).min(known_for)));
+        let lull = left(LULL, self.activity.1.elapsed());
+        let remembers = !index.recent_reads.is_empty() || !self.passed_over.is_empty();
+        let period = (after.max(MIN_PERIOD)).saturating_sub(self.period_began.elapsed());
+        (ripening.chain(lull.filter(|_| pool.is_near_cap())))
+            .chain(remembers.then_some(period))
+            .min()
+    }
+
     /// Claims the oldest zone that is due. Unless it `spares_hot`, none is passed over.
     pub fn claim<'a>(
         &mut self,

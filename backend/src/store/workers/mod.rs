@@ -4,7 +4,8 @@
 pub mod cleaner;
 mod deep_queue;
 pub mod packer;
+mod rota;
 pub mod signals;
 pub mod spiller;
-pub mod threads;
+pub mod team;
 pub mod worker;

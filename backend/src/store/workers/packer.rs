@@ -26,6 +26,7 @@ use crate::sys::sched::{self, Priority};
 use crate::sys::sync::Bell;
 
 const TICK: Duration = Duration::from_secs(1);
+const RETRY: Duration = Duration::from_secs(30);
 /// Near the cap, or while RAM is dear, the CPU allowance is this many times as large, up to a whole core.
 const HURRY: f64 = 4.0;
 /// A guest that opens more zones while one is packed deeply has begun a burst.
@@ -36,6 +37,7 @@ struct Turn {
     worked: bool,
     was_deep: bool,
     took: Duration,
+    began: Instant,
     ended: Instant,
 }
 
@@ -105,6 +107,9 @@ impl Packer {
                 deep_cpu.is_some()
             }
         });
+        if worked {
+            self.signals.stir();
+        }
         if self.waiters.waiting().is_some() {
             self.signals.cleaner.ring();
         }
@@ -113,6 +118,7 @@ impl Packer {
             was_deep: deep_cpu.is_some(),
             // Time spent waiting for a core is not work, and only deep packing works longer.
             took: began.elapsed().min(TICK).max(deep_cpu.unwrap_or_default()),
+            began,
             ended: Instant::now(),
         }
     }
@@ -125,6 +131,28 @@ impl Packer {
         let due = turn.took.mul_f64((1.0 / share - 1.0).max(0.0));
         due.checked_sub(turn.ended.elapsed())
             .filter(|left| !left.is_zero())
+    }
+
+    /// How long it is until age alone can make work that the `last` turn did not find.
+    fn next_due(&self, last: &Turn) -> Option<Duration> {
+        let (after, now) = (self.tuning.recompression().after?, Birth::now());
+        let fresh = (self
+            .pool
+            .views()
+            .filter(|zone| !zone.packed && zone.live > 0))
+        .map(|zone| {
+            after
+                .saturating_add(TICK)
+                .saturating_sub(zone.birth.age(now))
+        });
+        // One that is overdue found no room, and may find some when the cap has risen.
+        let fresh = fresh.map(|left| if left.is_zero() { RETRY } else { left });
+        let ago = last.began.elapsed() + TICK;
+        let deep = (self.tuning.deep_after()).and_then(|after| {
+            self.deep_queue
+                .next_due(&self.pool, &self.index, after, ago)
+        });
+        fresh.chain(deep).min().map(|left| left.max(TICK))
     }
 
     /// With nothing to pack, gives up the dictionaries and the memory that are not needed.
@@ -282,7 +310,10 @@ impl Worker for Packer {
             Next::Continue
         } else {
             self.tidy();
-            Next::Wait(TICK)
+            match self.signals.is_dozing() && !self.holds_memory {
+                true => self.next_due(&turn).map_or(Next::Sleep, Next::Wait),
+                false => Next::Wait(TICK),
+            }
         }
     }
 

@@ -46,6 +46,10 @@ impl Spiller {
         }
     }
 
+    fn has_room(&self) -> bool {
+        self.pool.room_under_cap() >= spill_mark(self.pool.limit.goal())
+    }
+
     /// Returns whether there may be more to do.
     fn move_next(&mut self) -> Result<bool, Error> {
         let (pool, mover) = (&*self.pool, &mut self.mover);
@@ -99,7 +103,11 @@ impl Spiller {
 impl Worker for Spiller {
     fn step(&mut self) -> Next {
         match Arc::clone(&self.waiters).track_spilling(|| self.move_next()) {
-            Ok(true) => return Next::Continue,
+            Ok(true) => {
+                self.signals.stir();
+                return Next::Continue;
+            }
+            Ok(false) if self.signals.is_dozing() && self.has_room() => return Next::Sleep,
             // The cleaner decides what this means for the writes that wait.
             Err(_) if self.waiters.waiting().is_some() => self.signals.cleaner.ring(),
             _ => {}

@@ -5,11 +5,14 @@ use std::time::Duration;
 use crate::sys::sync::Bell;
 
 /// What a worker wants after a step.
+#[derive(Clone, Copy)]
 pub enum Next {
     /// There may be more to do.
     Continue,
     /// The next step is due when its bell rings, or after this long.
     Wait(Duration),
+    /// Only its bell can make one due.
+    Sleep,
 }
 
 /// A worker keeps all its state between steps, and holds no lock or claim. So any
