@@ -7,8 +7,8 @@ use super::qemu::Balloon;
 use super::vm::Vm;
 use crate::sizing::{BalloonOrder, BalloonSample, Notice, VmPlan};
 
-/// The next step renews it, and a quiet VM's spiller need not wake more often than this.
-const DEFERRAL: Duration = Duration::from_secs(1);
+/// The next step renews it, even on a host so quiet that steps are left out.
+const DEFERRAL: Duration = Duration::from_secs(2);
 
 /// What the monitor said for the sample of this step.
 pub enum Heard {

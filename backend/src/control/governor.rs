@@ -38,8 +38,18 @@ impl Governor {
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             ticks.tick().await;
-            self.step();
+            if !self.may_rest() {
+                self.step();
+            }
         }
+    }
+
+    /// A step takes time for each VM, however idle.
+    fn may_rest(&self) -> bool {
+        let elapsed = self.stepped_at.lock().elapsed().into();
+        let reserve = self.host.limits().reserve;
+        self.host.is_dozing()
+            && (self.host.policy.lock()).may_rest(elapsed, &self.memory.read(), reserve)
     }
 
     pub fn step(&self) {

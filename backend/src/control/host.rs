@@ -69,6 +69,10 @@ impl Host {
         self.vms.lock().clone()
     }
 
+    pub(super) fn is_dozing(&self) -> bool {
+        self.vms.lock().iter().all(|vm| vm.device.store.is_dozing())
+    }
+
     pub fn settings(&self) -> Settings {
         Settings {
             host: self.limits(),

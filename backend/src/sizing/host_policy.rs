@@ -10,7 +10,7 @@ use super::outlook::Outlook;
 use super::plan::{HostPlan, VmPlan};
 use super::share::share_above_floors;
 use super::units::{Frames, Seconds};
-use super::vm::{Grant, VmPolicy};
+use super::vm::{Grant, QUIET, VmPolicy};
 use super::why::Why;
 use crate::units::ByteCount;
 
@@ -19,6 +19,8 @@ use crate::units::ByteCount;
 #[non_exhaustive]
 pub struct Policy {
     now: Seconds,
+    /// When any VM last did anything.
+    active_at: Seconds,
     vms: BTreeMap<VmId, VmPolicy>,
 }
 
@@ -48,6 +50,12 @@ impl Policy {
         (self.vms.get(&id)).is_none_or(|vm| vm.wants_sample(self.now + elapsed, seen))
     }
 
+    /// Whether a step can be left out, `elapsed` after the last, if no VM has moved a page lately.
+    pub(crate) fn may_rest(&self, elapsed: Seconds, memory: &[Memory], reserve: Reserve) -> bool {
+        let is_quiet = self.now - self.active_at > QUIET;
+        is_quiet && elapsed < QUIET && spare(memory, reserve) >= Frames::ZERO
+    }
+
     pub fn step(&mut self, seen: &HostObservation) -> HostPlan {
         let before = self.now;
         self.now = before + seen.elapsed;
@@ -61,6 +69,8 @@ impl Policy {
         }
         let spare = spare(&seen.memory, seen.limits.reserve);
         let vms = self.share_out(&self.allowance(spare, seen.limits.budget));
+        self.active_at =
+            (self.vms.values().map(VmPolicy::active_at)).fold(self.active_at, Seconds::max);
         HostPlan {
             spare,
             is_short: vms.values().any(|vm| vm.why == Why::HostPressure),

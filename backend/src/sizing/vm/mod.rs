@@ -14,5 +14,5 @@ mod split;
 mod swap_floor;
 mod tariff;
 
-pub use self::policy::{Grant, VmPolicy};
+pub use self::policy::{Grant, QUIET, VmPolicy};
 pub use self::split::{Balloon, Limits, Plan, Reason, Split, cheapest};

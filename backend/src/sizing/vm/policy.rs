@@ -16,7 +16,7 @@ use crate::sizing::why::Why;
 use crate::units::{ByteCount, MIN_TIER_SIZE};
 
 /// A VM that has been quiet this long is sampled only this often.
-const QUIET: Seconds = Seconds(1.0);
+pub const QUIET: Seconds = Seconds(1.0);
 /// Rates are never worked out over less.
 const SHORTEST: Seconds = Seconds(1e-3);
 /// Frames of zones for each frame of records in a pool near its limit, which tolerates
@@ -115,6 +115,11 @@ impl VmPolicy {
 
     fn has_changed(&self, seen: &VmObservation) -> bool {
         seen.counters != self.counters || seen.limits != self.limits
+    }
+
+    /// When it last did anything, or had something to do.
+    pub fn active_at(&self) -> Seconds {
+        self.active_at
     }
 
     pub fn wants_sample(&self, now: Seconds, seen: &VmObservation) -> bool {
