@@ -3,6 +3,7 @@
 //! `faulty_disk.c` is preloaded into the daemon and obeys a shared control file.
 
 use std::fs::{self, File};
+use std::path::Path;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
@@ -39,6 +40,11 @@ pub struct FaultyDisk {
 impl FaultyDisk {
     /// Takes effect when `daemon` next starts. The disk is healthy at first.
     pub fn install(daemon: &mut Daemon) -> Result<Self> {
+        Self::install_under(daemon, &daemon.spill.clone())
+    }
+
+    /// The same, for one `spill` of several.
+    pub fn install_under(daemon: &mut Daemon, spill: &Path) -> Result<Self> {
         // Folders in RAM are often mounted `noexec`.
         let source = daemon.disk.path().join("faulty_disk.c");
         let library = source.with_extension("so");
@@ -59,7 +65,7 @@ impl FaultyDisk {
         daemon.env.extend([
             ("LD_PRELOAD".into(), library.into()),
             ("FAULTY_DISK_CONTROL".into(), path.into()),
-            ("FAULTY_DISK_SPILL".into(), daemon.spill.clone().into()),
+            ("FAULTY_DISK_SPILL".into(), spill.into()),
         ]);
         Ok(Self { control })
     }
