@@ -90,7 +90,7 @@ impl Crew {
     }
 
     /// For whatever may start or stop a ring, or replace its kick.
-    pub fn change_ring(&self, queue: usize, change: impl FnOnce(&Ring)) -> io::Result<()> {
+    pub fn change_ring<T>(&self, queue: usize, change: impl FnOnce(&Ring) -> T) -> io::Result<T> {
         let member = &self.members[queue % self.members.len()];
         let ring = self.queues.ring(queue);
         let watched = || ring.kick().filter(|_| ring.is_running());
@@ -98,7 +98,7 @@ impl Crew {
         if let Some(kick) = watched() {
             epoll::delete(&member.events, &*kick)?;
         }
-        change(ring);
+        let outcome = change(ring);
         if let Some(kick) = watched() {
             // On edges, so that it need not be read, which the front end could make block.
             let (data, flags) = (queue as u64, EventFlags::IN | EventFlags::ET);
@@ -106,7 +106,7 @@ impl Crew {
             member.changed.fetch_or(1 << queue, AcqRel);
             member.store_events.wake();
         }
-        Ok(())
+        Ok(outcome)
     }
 
     /// Stands in for the workers that rest, until `socket` has something to read.

@@ -76,7 +76,7 @@ impl Answers<'_> {
         Ok(self.session.crew.queues.ring(queue(index)?))
     }
 
-    fn change_ring(&self, index: impl Into<u32>, change: impl FnOnce(&Ring)) -> Result<()> {
+    fn change_ring<T>(&self, index: impl Into<u32>, change: impl FnOnce(&Ring) -> T) -> Result<T> {
         (self.session.crew.change_ring(queue(index)?, change)).map_err(failed)
     }
 }
@@ -190,9 +190,8 @@ impl VhostUserBackendReqHandlerMut for Answers<'_> {
     ) -> Result<()> {
         let at = |address: u64| self.table.translate(address).map_err(failed);
         let places = [at(descriptors)?, at(available)?, at(used)?];
-        let mut outcome = Ok(());
-        self.change_ring(index, |ring| outcome = ring.place(places))?;
-        outcome.map_err(failed)
+        self.change_ring(index, |ring| ring.place(places))?
+            .map_err(failed)
     }
 
     fn set_vring_base(&mut self, index: u32, base: u32) -> Result<()> {

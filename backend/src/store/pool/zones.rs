@@ -16,6 +16,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use zerocopy::IntoBytes;
 
 use super::limit::Limit;
+use super::watermarks::spill_mark;
 use super::zone_state::{Stream, ZONE_HEADER, ZoneState, ZoneView};
 use crate::store::activity::Counter;
 use crate::store::allocator::Allocator;
@@ -141,6 +142,11 @@ impl Pool {
     pub fn is_near_cap(&self) -> bool {
         let is_soft = self.limit.is_soft.load(Relaxed);
         self.room_under_cap() <= if is_soft { 0 } else { self.limit.goal() / 4 }
+    }
+
+    /// Whether so little room is left that spilling is due.
+    pub fn is_under_spill_mark(&self) -> bool {
+        self.room_under_cap() < spill_mark(self.limit.goal())
     }
 
     /// Bytes in zones that can no longer be appended to.

@@ -96,8 +96,7 @@ impl Cleaner {
             }));
         }
         // A spiller in trouble tries again by itself, and for each write that waits.
-        if pool.room_under_cap() < spill_mark(pool.limit.goal()) && !self.waiters.spill_has_failed()
-        {
+        if pool.is_under_spill_mark() && !self.waiters.spill_has_failed() {
             self.signals.spiller.ring();
         }
         if pool.is_near_cap() && !quiet {

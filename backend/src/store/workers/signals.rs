@@ -37,13 +37,14 @@ impl Signals {
     }
 
     pub fn ring_all(&self) {
-        self.stir();
+        self.mood.store(STIRRED, Release);
         self.cleaner.ring();
         self.spiller.ring();
         self.packer.ring();
     }
 
-    /// For anything that a worker may have to see to. It costs a load, but twice a second.
+    /// For anything that a worker may have to see to. It only reads, unless the cleaner has
+    /// looked since the last call.
     #[inline]
     pub fn stir(&self) {
         if self.mood.load(Acquire) != STIRRED && self.mood.swap(STIRRED, AcqRel) == DOZING {

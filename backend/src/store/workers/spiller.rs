@@ -46,10 +46,6 @@ impl Spiller {
         }
     }
 
-    fn has_room(&self) -> bool {
-        self.pool.room_under_cap() >= spill_mark(self.pool.limit.goal())
-    }
-
     /// Returns whether there may be more to do.
     fn move_next(&mut self) -> Result<bool, Error> {
         let (pool, mover) = (&*self.pool, &mut self.mover);
@@ -107,7 +103,9 @@ impl Worker for Spiller {
                 self.signals.stir();
                 return Next::Continue;
             }
-            Ok(false) if self.signals.is_dozing() && self.has_room() => return Next::Sleep,
+            Ok(false) if self.signals.is_dozing() && !self.pool.is_under_spill_mark() => {
+                return Next::Sleep;
+            }
             // The cleaner decides what this means for the writes that wait.
             Err(_) if self.waiters.waiting().is_some() => self.signals.cleaner.ring(),
             _ => {}

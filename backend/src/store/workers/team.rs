@@ -40,6 +40,14 @@ struct State {
     spares: usize,
 }
 
+impl State {
+    /// Whether the lookout would sleep past the next step.
+    fn is_alarm_late(&self, now: Instant) -> bool {
+        let next = self.rota.next_step(now);
+        next.is_some_and(|next| self.alarm.is_none_or(|alarm| next < alarm))
+    }
+}
+
 pub struct Team {
     name: &'static str,
     state: Mutex<State>,
@@ -89,8 +97,7 @@ impl Team {
     /// Sees to it that a thread looks out for the workers that are not in a step.
     fn keep_watch(&'static self, mut state: MutexGuard<'_, State>) -> io::Result<()> {
         if state.has_lookout {
-            let next = state.rota.next_step(Instant::now());
-            if next.is_some_and(|next| state.alarm.is_none_or(|alarm| next < alarm)) {
+            if state.is_alarm_late(Instant::now()) {
                 self.changed.notify_one();
             }
         } else if state.spares > 0 {
@@ -109,11 +116,11 @@ impl Team {
         sched::lower(Priority::Batch);
         let mut state = self.state.lock();
         state.spares -= 1;
-        while let Some((mut next, id)) = self.wait_for_step(state) {
-            let worker = next.workers.get_mut(&id).and_then(Option::take);
-            next.stepping += 1;
+        while let Some((mut locked, id)) = self.wait_for_step(state) {
+            let worker = locked.workers.get_mut(&id).and_then(Option::take);
+            locked.stepping += 1;
             // Without another thread, the others wait for the end of this step.
-            let _ = self.keep_watch(next);
+            let _ = self.keep_watch(locked);
             // A panic has been reported already, and ends the daemon.
             let (worker, next) = worker.map_or((None, Next::Sleep), |mut worker| {
                 let next = catch_unwind(AssertUnwindSafe(|| worker.step()));
@@ -137,15 +144,15 @@ impl Team {
             if let Some(id) = state.rota.begin_step(now) {
                 return Some((state, id));
             }
-            let next = state.rota.next_step(now);
             if state.workers.is_empty() {
                 return None;
             } else if !state.has_lookout {
+                let next = state.rota.next_step(now);
                 (state.has_lookout, state.alarm) = (true, next);
                 state = self.changed.wait(state, next.map(|next| next - now));
                 state.has_lookout = false;
                 continue;
-            } else if next.is_some_and(|next| state.alarm.is_none_or(|alarm| next < alarm)) {
+            } else if state.is_alarm_late(now) {
                 self.changed.notify_one();
             }
             state.spares += 1;
