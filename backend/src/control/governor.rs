@@ -48,7 +48,7 @@ impl Governor {
     fn may_rest(&self) -> bool {
         let elapsed = self.stepped_at.lock().elapsed().into();
         let reserve = self.host.limits().reserve;
-        self.host.is_dozing()
+        self.host.stores_are_asleep()
             && (self.host.policy.lock()).may_rest(elapsed, &self.memory.read(), reserve)
     }
 

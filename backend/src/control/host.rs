@@ -86,8 +86,8 @@ impl Host {
         self.vms.lock().clone()
     }
 
-    pub(super) fn is_dozing(&self) -> bool {
-        self.vms.lock().iter().all(|vm| vm.device.store.is_dozing())
+    pub(super) fn stores_are_asleep(&self) -> bool {
+        self.vms.lock().iter().all(|vm| vm.device.store.is_asleep())
     }
 
     pub fn settings(&self) -> Settings {

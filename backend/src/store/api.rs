@@ -246,8 +246,8 @@ impl Store {
     }
 
     /// Whether nothing has read, written or moved a page for a second or two.
-    pub(crate) fn is_dozing(&self) -> bool {
-        self.signals.is_dozing()
+    pub(crate) fn is_asleep(&self) -> bool {
+        self.signals.is_asleep()
     }
 
     /// As [`Tenancy::lost`], without a lock.

@@ -26,7 +26,7 @@ const TICK: Duration = Duration::from_millis(500);
 /// With no zone filled for this long, the guest counts as quiet.
 const QUIET_AFTER: Duration = Duration::from_secs(1);
 /// With no stir for this long, all that follows from the last one has been seen to.
-const DOZE_AFTER: Duration = Duration::from_millis(1500);
+const SLEEP_AFTER: Duration = Duration::from_millis(1500);
 /// How long a full filesystem is believed before it is tried again.
 const FREEZE_TIME: Duration = Duration::from_secs(1);
 
@@ -273,7 +273,7 @@ impl Worker for Cleaner {
         }
         if has_cleaned {
             Next::Continue
-        } else if self.stirred_at.elapsed() >= DOZE_AFTER && self.signals.doze() {
+        } else if self.stirred_at.elapsed() >= SLEEP_AFTER && self.signals.fall_asleep() {
             Next::Sleep
         } else {
             Next::Wait(TICK)

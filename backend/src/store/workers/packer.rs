@@ -310,7 +310,7 @@ impl Worker for Packer {
             Next::Continue
         } else {
             self.tidy();
-            match self.signals.is_dozing() && !self.holds_memory {
+            match self.signals.is_asleep() && !self.holds_memory {
                 true => self.next_due(&turn).map_or(Next::Sleep, Next::Wait),
                 false => Next::Wait(TICK),
             }

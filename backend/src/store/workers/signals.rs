@@ -11,7 +11,7 @@ use crate::sys::sync::Bell;
 // that the workers have stopped looking.
 const STIRRED: u8 = 0;
 const CALM: u8 = 1;
-const DOZING: u8 = 2;
+const ASLEEP: u8 = 2;
 
 pub struct Signals {
     /// The pool rings this one too, when it changes.
@@ -47,7 +47,7 @@ impl Signals {
     /// looked since the last call.
     #[inline]
     pub fn stir(&self) {
-        if self.mood.load(Acquire) != STIRRED && self.mood.swap(STIRRED, AcqRel) == DOZING {
+        if self.mood.load(Acquire) != STIRRED && self.mood.swap(STIRRED, AcqRel) == ASLEEP {
             self.ring_all();
         }
     }
@@ -58,13 +58,13 @@ impl Signals {
     }
 
     /// Lets the workers sleep, unless there has been a stir. Returns whether they may.
-    pub fn doze(&self) -> bool {
-        (self.mood.compare_exchange(CALM, DOZING, AcqRel, Acquire)) != Err(STIRRED)
+    pub fn fall_asleep(&self) -> bool {
+        (self.mood.compare_exchange(CALM, ASLEEP, AcqRel, Acquire)) != Err(STIRRED)
     }
 
     /// If so, the next stir rings every bell.
-    pub fn is_dozing(&self) -> bool {
-        self.mood.load(Acquire) == DOZING
+    pub fn is_asleep(&self) -> bool {
+        self.mood.load(Acquire) == ASLEEP
     }
 
     /// Tells a worker in a long step to give it up.

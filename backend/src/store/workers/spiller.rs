@@ -103,7 +103,7 @@ impl Worker for Spiller {
                 self.signals.stir();
                 return Next::Continue;
             }
-            Ok(false) if self.signals.is_dozing() && !self.pool.is_under_spill_mark() => {
+            Ok(false) if self.signals.is_asleep() && !self.pool.is_under_spill_mark() => {
                 return Next::Sleep;
             }
             // The cleaner decides what this means for the writes that wait.
