@@ -12,6 +12,7 @@
 mod forecast;
 mod host_policy;
 mod limits;
+mod mean;
 mod observation;
 mod outlook;
 mod plan;

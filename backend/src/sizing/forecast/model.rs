@@ -5,10 +5,12 @@ use serde::Serialize;
 use super::costs::{Costs, Meter, Timed, Work};
 use super::curve::{Curve, Forecast, Forecaster};
 use super::stack::Refaults;
+use crate::sizing::mean;
 use crate::sizing::share::Claim;
+use crate::sizing::units::Seconds;
 
 /// Rates are means over about this many seconds.
-const RATE_TIME: f64 = 3.0;
+const RATE_TIME: Seconds = Seconds(3.0);
 /// Fewer events than this in a second are no activity.
 const BUSY: f64 = 10.0;
 /// Seconds without activity after which a pool loses its assured share.
@@ -146,8 +148,9 @@ impl Model {
         }
         self.meter.record(work, seconds);
 
-        let weight = 1.0 - (-seconds / RATE_TIME).exp();
-        let follow = |rate: &mut f64, count: f64| *rate += weight * (count / seconds - *rate);
+        let follow = |rate: &mut f64, count: f64| {
+            mean::follow(rate, count / seconds, Seconds(seconds), RATE_TIME);
+        };
         follow(
             &mut self.rates.faults,
             work.pool_faults.count + work.disk_faults.count,

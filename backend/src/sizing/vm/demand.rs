@@ -4,7 +4,7 @@
 //! has been given enough stops faulting. This keeps the pace, so that it is not taken for idle.
 
 use super::budget::Situation;
-use super::stalls::Rate;
+use crate::sizing::mean::{self, Rate};
 use crate::sizing::units::{Frames, Seconds};
 
 /// The guest's RAM is divided into this many equal parts.
@@ -39,12 +39,12 @@ pub struct Demand {
 impl Demand {
     pub fn observe(&mut self, vm: &Situation<'_>, guest: Frames, ram: Frames) {
         (self.guest, self.part) = (guest, ram / PARTS as f64);
-        let kept = |memory: Seconds| (-vm.since_last.0 / memory.0).exp();
         let (seen, hidden) = match vm.stalls.is_idle() {
-            true => (kept(IDLE_FADES), kept(IDLE_FADES)),
-            false => (kept(RECENT), kept(REMEMBERED)),
+            true => (IDLE_FADES, IDLE_FADES),
+            false => (RECENT, REMEMBERED),
         };
-        let follow = |mean: &mut f64, now: f64| *mean = *mean * seen + now * (1.0 - seen);
+        let follow = |mean: &mut f64, now: f64| mean::follow(mean, now, vm.since_last, seen);
+        let fade = |mean: &mut f64| mean::follow(mean, 0.0, vm.since_last, hidden);
         let loss = vm.stalls.last;
         (self.stalled).follow(loss.faulting.0, vm.since_last, LATEST);
         let running = vm.since_last.0 * (1.0 - self.stalled.0.min(MOST_STALLED));
@@ -53,14 +53,14 @@ impl Demand {
         let saved_from = |size: Frames| pace * (beyond(size) - beyond(size + self.part));
         follow(&mut self.edge, saved_from(guest));
         follow(&mut self.foreseen_rest, pace * beyond(ram.max(guest)));
-        self.rest = match guest + self.part / 2.0 > ram {
-            true => self.foreseen_rest,
-            false => self.rest * hidden,
-        };
+        match guest + self.part / 2.0 > ram {
+            true => self.rest = self.foreseen_rest,
+            false => fade(&mut self.rest),
+        }
         for (index, saved) in self.saved.iter_mut().enumerate() {
             let start = self.part * index as f64;
             match start + self.part / 2.0 < guest {
-                true => *saved *= hidden,
+                true => fade(saved),
                 false => follow(saved, saved_from(start.max(guest))),
             }
         }

@@ -4,6 +4,7 @@
 //! later, and add what the host cannot see.
 
 use crate::sizing::forecast::Costs;
+use crate::sizing::mean::Rate;
 use crate::sizing::observation::{Counters, GuestSample, GuestTimes};
 use crate::sizing::units::{Frames, Seconds};
 
@@ -43,17 +44,6 @@ pub struct Loss {
     /// Those of them that it read from the device, and what they most likely cost it.
     pub faults: f64,
     pub faulting: Seconds,
-}
-
-/// A mean of some amount in a second.
-#[derive(Clone, Copy, Default)]
-pub struct Rate(pub f64);
-
-impl Rate {
-    pub fn follow(&mut self, amount: f64, elapsed: Seconds, memory: Seconds) {
-        let weight = 1.0 - (-elapsed.0 / memory.0).exp();
-        self.0 += weight * (amount / elapsed.0 - self.0);
-    }
 }
 
 #[derive(Default)]
