@@ -69,3 +69,35 @@ fn an_idle_guest_gives_up_half_its_ram_and_has_it_back_when_it_wakes_on_the_stoc
 -> Result<()> {
     is_squeezed_and_wakes(Driver::Stock)
 }
+
+#[test]
+#[ignore = "it keeps a guest busy for minutes; scripts/test --slow runs it"]
+fn a_guest_whose_memory_is_all_hot_keeps_it_on_either_driver() -> Result<()> {
+    for driver in [Driver::Module, Driver::Stock] {
+        let mut daemon = Daemon::new(&["--slowdown", "1%"])?;
+        let qmp = daemon.set_monitor("--qmp", "qmp");
+        daemon.start()?;
+        let builder = guest_on(&daemon).ram_mib(256).balloon(&qmp).with_module();
+        let mut guest = builder.stock_kernel_settings().boot()?;
+        guest.run(
+            "guest-load --mib 150 --until /tmp/enough >/tmp/log &
+             until grep -q filled /tmp/log; do sleep 0.2; done",
+        )?;
+        guest.up(driver)?;
+        let (began, mut least) = (Instant::now(), u64::MAX);
+        while began.elapsed().as_secs() < 90 {
+            sleep(Duration::from_millis(500));
+            least = least.min(metric(&daemon, "pagepress_guest_ram_bytes")?);
+        }
+        // A round of the load touches 38,400 pages.
+        let faults = metric(&daemon, "pagepress_faults_total")?;
+        eprintln!("{driver:?}: at least {} MiB, {faults} faults", least / MIB);
+        assert!(least < 256 * MIB, "its free memory was not taken");
+        assert!(faults < 10_000, "{faults} faults");
+        guest.run(
+            "touch /tmp/enough; until grep 'every page was right' /tmp/log; do sleep 0.2; done",
+        )?;
+        check_healthy(&guest, &daemon)?;
+    }
+    Ok(())
+}

@@ -3,4 +3,5 @@
 mod attach;
 mod demo;
 mod driver;
+mod idle;
 mod readahead;
