@@ -18,25 +18,28 @@ use crate::support::report::{self, Bound};
 const USUAL: f64 = 1.0;
 const LOOK: Duration = Duration::from_secs(5);
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Service {
     Redis,
     Python,
     /// It lives on its page cache, and is held out of tuning
     Sqlite,
+    /// Redis with no cold part, under the first target only
+    AllHot,
 }
 
 impl Service {
     fn title(self) -> &'static str {
-        ["Redis", "Python", "SQLite"][self as usize]
+        ["Redis", "Python", "SQLite", "Redis, all hot"][self as usize]
     }
 
     /// It prints a line for each batch of requests.
     fn command(self) -> &'static str {
         [
-            "sh /work/cache.sh",
+            "sh /work/cache.sh 0.03",
             "python3 -S /work/shop.py",
             "sh /work/lookup.sh",
+            "sh /work/cache.sh 10",
         ][self as usize]
     }
 }
@@ -50,7 +53,7 @@ pub struct Options {
         long,
         value_enum,
         value_delimiter = ',',
-        default_value = "redis,python,sqlite"
+        default_value = "redis,python,sqlite,all-hot"
     )]
     service: Vec<Service>,
     /// The slowdown targets, in percent, which one guest is given in turn
@@ -88,6 +91,16 @@ impl Outcome {
     fn saving(&self) -> f64 {
         1.0 - self.host_mib[0] / self.host_mib[1]
     }
+
+    /// It is shown at once too, since a whole run takes over an hour.
+    fn row(&self, name: &str) -> Vec<String> {
+        let mut row = report::row(name, &self.host_mib, 0);
+        row.push(format!("{:.0}", self.saving() * 100.0));
+        row.extend(self.stalled.map(|share| format!("{:.2}", share * 100.0)));
+        row.extend(self.throughput.map(|share| format!("{share:.2}")));
+        eprintln!("{}", row.join(" | "));
+        row
+    }
 }
 
 pub fn run(args: &Args, options: &Options, timeline: bool) -> Result<()> {
@@ -101,20 +114,21 @@ pub fn run(args: &Args, options: &Options, timeline: bool) -> Result<()> {
         (Vec::new(), Vec::new(), Vec::new(), Vec::new());
     for &service in &options.service {
         let (mut pair, mut points) = (start(service, options)?, Vec::new());
+        // This shows how much two guests differ by chance.
+        let outcome = compare(&mut pair, [options.window; 2], false)?;
+        rows.push(outcome.row(&format!("{}, no target", service.title())));
+        let has_cold_part = service != Service::AllHot;
         for &target in &options.targets {
-            let settle = if points.is_empty() {
-                options.settle
-            } else {
-                options.resettle
+            let settle = match points.is_empty() {
+                true => options.settle,
+                false if has_cold_part => options.resettle,
+                false => break,
             };
-            let outcome = compare(&mut pair, target, [settle, options.window], timeline)?;
+            let set = ["set", "--slowdown", &format!("{target}%")];
+            pair[0].daemon.ask(&set)?.text()?;
+            let outcome = compare(&mut pair, [settle, options.window], timeline)?;
             let name = format!("{}, {target}%", service.title());
-            let mut row = report::row(&name, &outcome.host_mib, 0);
-            row.push(format!("{:.0}", outcome.saving() * 100.0));
-            row.extend(outcome.stalled.map(|share| format!("{:.2}", share * 100.0)));
-            row.extend(outcome.throughput.map(|share| format!("{share:.2}")));
-            eprintln!("{}", row.join(" | "));
-            rows.push(row);
+            rows.push(outcome.row(&name));
             points.push((target / 100.0, outcome.saving()));
             if target == USUAL {
                 let stalled = outcome.stalled[0].max(outcome.stalled[1]) * 100.0;
@@ -125,11 +139,11 @@ pub fn run(args: &Args, options: &Options, timeline: bool) -> Result<()> {
                     throughput,
                     Bound::AtLeast(0.95),
                 ));
-                usual.push(outcome.saving());
+                usual.extend(has_cold_part.then_some(outcome.saving()));
             }
         }
         points.sort_by(|a, b| a.0.total_cmp(&b.0));
-        lines.push((service.title().to_owned(), points));
+        lines.extend(has_cold_part.then_some((service.title().to_owned(), points)));
     }
     let header = [
         "Service and target",
@@ -144,8 +158,8 @@ pub fn run(args: &Args, options: &Options, timeline: bool) -> Result<()> {
     report::table(&header, rows);
     if !usual.is_empty() {
         targets.push(("Mean saving".to_owned(), mean(usual), Bound::AtLeast(0.35)));
-        report::targets(targets);
     }
+    report::targets(targets);
     if let Some(dir) = &args.plots {
         let title = "Host RAM saved, beyond free page reporting";
         let axes = ("Slowdown target", "RAM saved");
@@ -179,16 +193,7 @@ fn start(service: Service, options: &Options) -> Result<[Machine; 2]> {
     Ok(pair)
 }
 
-fn compare(
-    pair: &mut [Machine; 2],
-    target: f64,
-    [settle, window]: [u64; 2],
-    timeline: bool,
-) -> Result<Outcome> {
-    pair[0]
-        .daemon
-        .ask(&["set", "--slowdown", &format!("{target}%")])?
-        .text()?;
+fn compare(pair: &mut [Machine; 2], [settle, window]: [u64; 2], timeline: bool) -> Result<Outcome> {
     let began = progress(pair)?;
     let watch = |pair: &[Machine; 2], seconds: u64| -> Result<[f64; 2]> {
         let mut sizes = Vec::new();
