@@ -1,7 +1,6 @@
 //! Busy services with a hot and a cold part, each beside a guest that is left untouched.
 
 use std::fs;
-use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -11,8 +10,9 @@ use pagepress_tests::sim::study::mean;
 
 use super::machine::{Machine, NO_RECLAIM, RAM_MIB};
 use crate::support::args::Args;
-use crate::support::chart;
 use crate::support::report::{self, Bound};
+use crate::support::steal::Ticks;
+use crate::support::{chart, cpu};
 
 /// The target that the others are seen beside, in percent.
 const USUAL: f64 = 1.0;
@@ -85,6 +85,7 @@ struct Outcome {
     /// These two are shares, while it settles and afterwards.
     stalled: [f64; 2],
     throughput: [f64; 2],
+    stolen: f64,
 }
 
 impl Outcome {
@@ -98,6 +99,7 @@ impl Outcome {
         row.push(format!("{:.0}", self.saving() * 100.0));
         row.extend(self.stalled.map(|share| format!("{:.2}", share * 100.0)));
         row.extend(self.throughput.map(|share| format!("{share:.2}")));
+        row.push(format!("{:.1}", self.stolen * 100.0));
         eprintln!("{}", row.join(" | "));
         row
     }
@@ -105,7 +107,7 @@ impl Outcome {
 
 pub fn run(args: &Args, options: &Options, timeline: bool) -> Result<()> {
     let method = format!(
-        "Two guests of {RAM_MIB} MiB with free page reporting run the same service flat out, at the same time. One has \
+        "Two guests of {RAM_MIB} MiB with free page reporting run the same service flat out, and trade cores. One has \
          a slowdown target. After {} s to settle, or {} s for a later target, RAM is measured for {} s.",
         options.settle, options.resettle, options.window
     );
@@ -116,6 +118,7 @@ pub fn run(args: &Args, options: &Options, timeline: bool) -> Result<()> {
         let (mut pair, mut points) = (start(service, options)?, Vec::new());
         // This shows how much two guests differ by chance.
         let outcome = compare(&mut pair, [options.window; 2], false)?;
+        let by_chance = mean(outcome.throughput);
         rows.push(outcome.row(&format!("{}, no target", service.title())));
         let has_cold_part = service != Service::AllHot;
         for &target in &options.targets {
@@ -134,11 +137,10 @@ pub fn run(args: &Args, options: &Options, timeline: bool) -> Result<()> {
                 let stalled = outcome.stalled[0].max(outcome.stalled[1]) * 100.0;
                 let throughput = outcome.throughput[0].min(outcome.throughput[1]);
                 targets.push((format!("{name}: stalled, %"), stalled, Bound::Under(target)));
-                targets.push((
-                    format!("{name}: throughput"),
-                    throughput,
-                    Bound::AtLeast(0.95),
-                ));
+                for (what, base) in [("the other's", 1.0), ("that with no target", by_chance)] {
+                    let what = format!("{name}: throughput ÷ {what}");
+                    targets.push((what, throughput / base, Bound::AtLeast(0.95)));
+                }
                 usual.extend(has_cold_part.then_some(outcome.saving()));
             }
         }
@@ -154,6 +156,7 @@ pub fn run(args: &Args, options: &Options, timeline: bool) -> Result<()> {
         "Afterwards",
         "Throughput while settling",
         "Afterwards",
+        "CPU stolen, %",
     ];
     report::table(&header, rows);
     if !usual.is_empty() {
@@ -194,11 +197,11 @@ fn start(service: Service, options: &Options) -> Result<[Machine; 2]> {
 }
 
 fn compare(pair: &mut [Machine; 2], [settle, window]: [u64; 2], timeline: bool) -> Result<Outcome> {
-    let began = progress(pair)?;
+    let (began, ticks) = (progress(pair)?, Ticks::now()?);
     let watch = |pair: &[Machine; 2], seconds: u64| -> Result<[f64; 2]> {
         let mut sizes = Vec::new();
         for _ in 0..seconds.div_ceil(LOOK.as_secs()) {
-            sleep(LOOK);
+            cpu::trade_cores([0, 1].map(|one| pair[one].guest.qemu.pid()), LOOK)?;
             sizes.push([pair[0].host_mib()?, pair[1].host_mib()?]);
             if timeline {
                 eprintln!(
@@ -218,6 +221,7 @@ fn compare(pair: &mut [Machine; 2], [settle, window]: [u64; 2], timeline: bool) 
     let periods = [(&began, &settled), (&settled, &ended)];
     Ok(Outcome {
         host_mib,
+        stolen: Ticks::now()?.stolen_since(&ticks),
         stalled: periods
             .map(|(from, to)| (to.stalled - from.stalled) / (to.at - from.at).as_secs_f64()),
         throughput: periods.map(|(from, to)| {

@@ -1,10 +1,11 @@
-//! The CPU time of other processes.
+//! The CPU time of other processes, and their cores.
 
-use std::io;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
+use std::{fs, io};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
+use rustix::thread::{CpuSet, Pid, sched_getaffinity, sched_setaffinity};
 
 /// The share of a core that a process uses in the next `window`.
 pub fn cpu_share(pid: u32, window: Duration) -> Result<f64> {
@@ -34,4 +35,27 @@ pub fn cpu_time(pid: u32) -> Result<Duration> {
         time.tv_sec.try_into()?,
         time.tv_nsec.try_into()?,
     ))
+}
+
+/// Has two processes trade two cores four times a second. One core can be a tenth slower than
+/// another for minutes, because of what else its host runs.
+pub fn trade_cores(mut pids: [u32; 2], time: Duration) -> Result<()> {
+    const TURN: Duration = Duration::from_millis(250);
+    let allowed = sched_getaffinity(None)?;
+    ensure!(allowed.count() >= 2, "this needs two cores");
+    for _ in 0..time.div_duration_f64(TURN) as u32 {
+        let cores = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core));
+        for (pid, core) in pids.into_iter().zip(cores) {
+            let mut only = CpuSet::new();
+            only.set(core);
+            for thread in fs::read_dir(format!("/proc/{pid}/task"))? {
+                let id = thread?.file_name().to_string_lossy().parse()?;
+                // It may have ended.
+                let _ = sched_setaffinity(Pid::from_raw(id), &only);
+            }
+        }
+        sleep(TURN);
+        pids.reverse();
+    }
+    Ok(())
 }

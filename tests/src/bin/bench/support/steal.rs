@@ -9,7 +9,7 @@ const MOST: f64 = 0.02;
 const TRIES: u32 = 5;
 
 /// Clock ticks of all cores since the boot.
-struct Ticks {
+pub struct Ticks {
     all: u64,
     stolen: u64,
 }
@@ -25,8 +25,14 @@ impl Ticks {
         })
     }
 
-    fn now() -> Result<Self> {
+    pub fn now() -> Result<Self> {
         Self::parse(&fs::read_to_string("/proc/stat")?).context("/proc/stat has no steal column")
+    }
+
+    /// The share of all CPU time.
+    pub fn stolen_since(&self, before: &Self) -> f64 {
+        self.stolen.saturating_sub(before.stolen) as f64
+            / self.all.saturating_sub(before.all).max(1) as f64
     }
 }
 
@@ -36,9 +42,7 @@ pub fn undisturbed<T>(mut round: impl FnMut() -> Result<T>) -> Result<T> {
     loop {
         let before = Ticks::now()?;
         let outcome = round()?;
-        let after = Ticks::now()?;
-        let share = after.stolen.saturating_sub(before.stolen) as f64
-            / after.all.saturating_sub(before.all).max(1) as f64;
+        let share = Ticks::now()?.stolen_since(&before);
         tries += 1;
         if share <= MOST {
             return Ok(outcome);
