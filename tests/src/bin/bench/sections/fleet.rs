@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use pagepress_tests::daemon::fleet::Fleet;
+use pagepress_tests::guest::{Guest, Qemu};
 use rustix::process::{Resource, getrlimit};
 
 use crate::support::args::Args;
@@ -14,6 +15,8 @@ use crate::support::report::{self, MIB};
 
 const DESCRIPTORS: u64 = 30;
 const STORED_MIB: usize = 1;
+/// An idle VM is sampled every 8 s, and its monitor asked every 10.
+const RHYTHM: Duration = Duration::from_secs(40);
 
 pub fn run(args: &Args) -> Result<()> {
     let method = format!(
@@ -32,10 +35,7 @@ pub fn run(args: &Args) -> Result<()> {
             continue;
         }
         let names: Vec<_> = (0..count).map(|index| format!("vm{index}")).collect();
-        let tables: String = names.iter().map(|name| format!("[vm.{name}]\n")).collect();
-        let mut fleet = Fleet::spawn(&format!(
-            "budget = '25%'\n[defaults]\nthreads = 2\n{tables}"
-        ))?;
+        let (mut fleet, _qemus) = start(&names, args.monitors)?;
         let mut queues = names
             .iter()
             .map(|name| fleet.connect(name))
@@ -46,9 +46,9 @@ pub fn run(args: &Args) -> Result<()> {
         {
             queue.write(0, pages)?;
         }
-        sleep(Duration::from_secs(4));
+        sleep(RHYTHM);
         let (pid, daemon) = (fleet.daemon.pid()?, &mut fleet.daemon);
-        let cpu = cpu_share(pid, Duration::from_secs(5))?;
+        let cpu = cpu_share(pid, RHYTHM)?;
         let entries = |folder: &str| {
             fs::read_dir(format!("/proc/{pid}/{folder}")).map(|all| all.count() as f64)
         };
@@ -94,4 +94,25 @@ pub fn run(args: &Args) -> Result<()> {
         rows,
     );
     Ok(())
+}
+
+fn start(names: &[String], with_monitors: bool) -> Result<(Fleet, Vec<Qemu>)> {
+    let (mut fleet, mut qemus) = (Fleet::new("")?, Vec::new());
+    let mut config = "budget = '25%'\n[defaults]\nthreads = 2\n".to_owned();
+    if with_monitors {
+        config.insert_str(0, "total-budget = '1T'\n");
+    }
+    for name in names {
+        config += &format!("[vm.{name}]\n");
+        if with_monitors {
+            let qmp = fleet.daemon.ram.path().join(name);
+            config += &format!("slowdown = '1%'\nqmp = {qmp:?}\n");
+            let mut qemu = Guest::builder().balloon(&qmp).launch_empty()?;
+            qemu.connect_qmp()?;
+            qemus.push(qemu);
+        }
+    }
+    fleet.write(&config)?;
+    fleet.daemon.start()?;
+    Ok((fleet, qemus))
 }

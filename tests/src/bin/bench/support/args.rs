@@ -97,6 +97,10 @@ pub struct Args {
     /// Leave qemu-storage-daemon out
     #[arg(long)]
     pub no_peer: bool,
+    /// In the fleet section, give each VM a slowdown target, a share of a total, and the monitor
+    /// of a paused QEMU. Those take about 15 MiB each
+    #[arg(long)]
+    pub monitors: bool,
     /// Also time this other build of pagepress in the speed section, in paired rounds
     #[arg(long, value_name = "PROGRAM")]
     pub against: Option<std::path::PathBuf>,
