@@ -31,6 +31,7 @@ fn trade_roles(fleet: &Fleet, guests: &mut [Guest]) -> Result<Vec<(f64, f64)>> {
 }
 
 #[test]
+#[ignore = "it takes minutes; scripts/test --slow runs it"]
 fn the_budget_follows_the_busy_guest_with_under_half_the_disk_faults_of_an_even_split() -> Result<()>
 {
     let config = |top: &str, each: &str| {

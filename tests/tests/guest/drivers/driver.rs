@@ -90,6 +90,7 @@ fn swaps_at_twice_its_ram(kernel: &Kernel) -> Result<()> {
 }
 
 #[test]
+#[ignore = "it takes minutes; scripts/test --slow runs it"]
 fn the_oldest_kernel_swaps_at_twice_its_ram_with_and_without_huge_pages() -> Result<()> {
     swaps_at_twice_its_ram(&Kernel::oldest()?)
 }
