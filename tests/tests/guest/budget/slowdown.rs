@@ -5,18 +5,24 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use pagepress_tests::daemon::Daemon;
-use pagepress_tests::guest::Driver;
+use pagepress_tests::guest::{Driver, Guest};
 use pagepress_tests::host::wait;
 use pagepress_tests::verify::steps::{MIB, metric};
 
 use crate::support::{check_healthy, guest_on};
 
-fn is_squeezed_and_wakes(driver: Driver) -> Result<()> {
+/// Its swap is not on yet.
+fn boot_with_target() -> Result<(Daemon, Guest)> {
     let mut daemon = Daemon::new(&["--slowdown", "1%"])?;
     let qmp = daemon.set_monitor("--qmp", "qmp");
     daemon.start()?;
     let builder = guest_on(&daemon).ram_mib(256).balloon(&qmp).with_module();
-    let mut guest = builder.stock_kernel_settings().boot()?;
+    let guest = builder.stock_kernel_settings().boot()?;
+    Ok((daemon, guest))
+}
+
+fn is_squeezed_and_wakes(driver: Driver) -> Result<()> {
+    let (daemon, mut guest) = boot_with_target()?;
     guest.run(
         "mkfifo /tmp/cold; guest-load --mib 100 --until /tmp/enough >/tmp/cold &
          exec 3</tmp/cold; read filled <&3; kill -STOP $!; cat <&3 >/tmp/log &
@@ -74,11 +80,7 @@ fn an_idle_guest_gives_up_half_its_ram_and_has_it_back_when_it_wakes_on_the_stoc
 #[ignore = "it keeps a guest busy for minutes; scripts/test --slow runs it"]
 fn a_guest_whose_memory_is_all_hot_keeps_it_on_either_driver() -> Result<()> {
     for driver in [Driver::Module, Driver::Stock] {
-        let mut daemon = Daemon::new(&["--slowdown", "1%"])?;
-        let qmp = daemon.set_monitor("--qmp", "qmp");
-        daemon.start()?;
-        let builder = guest_on(&daemon).ram_mib(256).balloon(&qmp).with_module();
-        let mut guest = builder.stock_kernel_settings().boot()?;
+        let (daemon, mut guest) = boot_with_target()?;
         guest.run(
             "guest-load --mib 150 --until /tmp/enough >/tmp/log &
              until grep -q filled /tmp/log; do sleep 0.2; done",
