@@ -153,6 +153,32 @@ fn a_driver_that_makes_room_is_waited_for_and_one_that_stops_is_not() {
 }
 
 #[test]
+fn an_idle_guest_that_gave_nothing_dozes_until_it_works_or_resumes_or_an_hour_has_passed() {
+    let signs: [(fn(&mut Rig), usize); 3] = [
+        (|rig| rig.vm(0).cpu_time = Some(Seconds(2.0)), 1),
+        (
+            |rig| rig.sample().guest.balloon.as_mut().unwrap().free = Some(mib(0)),
+            1,
+        ),
+        (|_| {}, 3600),
+    ];
+    for (sign, seconds) in signs {
+        let mut rig = Machine::new(0.0, 0.0).rig;
+        rig.vm(0).cpu_time = Some(Seconds(1.0));
+        // No order is carried out.
+        let plans = |rig: &mut Rig, seconds: usize| -> Vec<VmPlan> {
+            let step = |_| rig.policy.step(&rig.seen).vms[&0];
+            (0..8 * seconds).map(step).collect()
+        };
+        let is_taking = |plan: &VmPlan| plan.guest.phase == Some(Phase::Taking);
+        assert!(plans(&mut rig, 20).iter().any(is_taking));
+        assert!(plans(&mut rig, 600).iter().all(|plan| plan.is_dozing));
+        sign(&mut rig);
+        assert!(plans(&mut rig, seconds).iter().any(is_taking));
+    }
+}
+
+#[test]
 fn a_guest_that_wakes_has_all_its_ram_within_a_second() {
     let signs: [fn(&mut Machine); 4] = [
         |guest| (guest.hot, guest.cold) = (250.0, 0.0),

@@ -44,6 +44,8 @@ const SHORTEST_REST: Seconds = Seconds(5.0);
 const LONGEST_REST: Seconds = Seconds(160.0);
 /// A guest that gives nothing for this long has nothing to give.
 const PATIENCE: Seconds = Seconds(3.0);
+/// It still has nothing while it stays idle, and is not asked again for this long.
+const IDLE_REST: Seconds = Seconds(3600.0);
 /// One whose driver reclaims nothing for this long is left to make room in its own way.
 const RECLAIM_PATIENCE: Seconds = Seconds(10.0);
 /// The balloon's statistics can be this old.
@@ -88,6 +90,10 @@ pub struct Squeeze {
     oom_kills: Option<u64>,
     /// For how long it has owed frames and given none.
     stuck: Seconds,
+    /// When it was found to have nothing to give, unless it has done something since.
+    spent_at: Option<Seconds>,
+    /// It sends no statistics, as when it is paused.
+    is_silent: bool,
 }
 
 impl Squeeze {
@@ -106,6 +112,8 @@ impl Squeeze {
             recent: VecDeque::new(),
             oom_kills: None,
             stuck: Seconds::default(),
+            spent_at: None,
+            is_silent: false,
         }
     }
 
@@ -117,6 +125,7 @@ impl Squeeze {
         self.credit = Seconds(credit.0.clamp(-aim * MOST_OWED, aim * MOST_SAVED));
         let is_dire = self.follow(vm, guest);
         self.follow_reclaim(vm);
+        self.follow_activity(vm);
         let has_woken = vm.stalls.pages.0 > ram.0 * WAKING && vm.stalls.needing.0 > 2.0 * vm.target;
 
         let phase = if is_dire || has_woken {
@@ -126,9 +135,9 @@ impl Squeeze {
             let least = ram * RELIEF_PACE * vm.since_last.0;
             self.give_back(vm, (loss.pages * 2.0).max(least))
         } else if self.stuck > PATIENCE {
-            self.cap = guest;
+            (self.cap, self.spent_at) = (guest, Some(vm.now));
             self.give_back(vm, ram * MARGIN)
-        } else if vm.now < self.rests_until {
+        } else if vm.now < self.rests_until || self.spent_at.is_some() {
             Phase::Resting
         } else {
             self.take(vm)
@@ -170,6 +179,16 @@ impl Squeeze {
         } else if was_asked {
             self.reclaim_wait = self.reclaim_wait - vm.since_last;
         }
+    }
+
+    fn follow_activity(&mut self, vm: &Scene<'_>) {
+        let was_silent = std::mem::replace(&mut self.is_silent, vm.balloon.free.is_none());
+        let has_resumed = was_silent && !self.is_silent;
+        self.spent_at.take_if(|at| {
+            // At first it may only be recovering from the squeeze.
+            let has_worked = vm.now - *at >= SHORTEST_REST && !vm.stalls.is_idle();
+            has_resumed || has_worked || vm.now - *at >= IDLE_REST
+        });
     }
 
     fn give_back(&mut self, vm: &Scene<'_>, frames: Frames) -> Phase {
