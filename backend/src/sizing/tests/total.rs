@@ -105,6 +105,16 @@ fn an_idle_guest_gives_first_to_a_host_in_need() {
 }
 
 #[test]
+fn a_guest_gets_even_a_crumb_that_brings_it_near_all_its_ram() {
+    let mut rig = sharing(1, 512);
+    rig.run(20);
+    let before = rig.guest();
+    rig.seen.total_budget = Some(mib(517));
+    rig.run(5);
+    assert!(rig.guest().0 >= before.0 + mib(4).0, "{}", rig.guest());
+}
+
+#[test]
 fn floors_that_do_not_fit_are_kept_and_told_of_once() {
     let mut rig = sharing(2, 300);
     (0..2).for_each(|id| rig.vm(id).limits.guest_min = Some(mib(200)));

@@ -199,10 +199,10 @@ impl Split {
         // As in the paper, the pool grows towards its target only as pages arrive.
         let need = model.need_at_once().max(limits.pool_min);
         let mut guest_target = best.max(budget - need).min(top);
-        // The balloon is not worked for crumbs.
+        // The balloon is not worked for crumbs, but for the last ones, which may end all paging.
         if (asked..asked + budget * GRID).contains(&guest_target)
             && asked >= floor
-            && guest_target < top
+            && guest_target < top.min(balloon.ram - budget * GRID)
         {
             guest_target = asked;
         }
