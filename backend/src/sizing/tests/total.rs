@@ -115,6 +115,25 @@ fn a_guest_gets_even_a_crumb_that_brings_it_near_all_its_ram() {
 }
 
 #[test]
+fn idle_guests_doze_on_while_the_hosts_free_memory_changes_until_it_runs_short() {
+    let mut rig = sharing(2, 4000);
+    for id in 0..2 {
+        rig.vm(id).cpu_time = Some(Seconds(1.0));
+    }
+    rig.set_spare_mib(200);
+    rig.run(20);
+    for spare in [300, 100, 400] {
+        rig.set_spare_mib(spare);
+        let plans = rig.plans(2);
+        assert!(plans.iter().all(|plan| plan.is_dozing), "with {spare} MiB");
+        let allotment = plans.last().unwrap().guest.allotment.unwrap();
+        assert_eq!(allotment, mib(520 + spare as u64 / 2));
+    }
+    rig.set_spare_mib(-100);
+    assert!(!rig.run(1).is_dozing && guests(&mut rig)[0] < 512);
+}
+
+#[test]
 fn floors_that_do_not_fit_are_kept_and_told_of_once() {
     let mut rig = sharing(2, 300);
     (0..2).for_each(|id| rig.vm(id).limits.guest_min = Some(mib(200)));

@@ -151,11 +151,18 @@ impl VmPolicy {
         self.allotment = Some(allotment);
     }
 
-    fn is_reallotted(&self) -> bool {
-        match (self.allotment, self.kept_allotment) {
-            (Some(now), Some(kept)) => (now - kept).0.abs() > kept.0 * CRUMB,
-            (now, kept) => now != kept || self.is_shared,
+    /// Whether its allotment has changed, as far as that is under `most`.
+    fn is_reallotted_under(&self, most: Frames) -> bool {
+        match [self.allotment, self.kept_allotment].map(|frames| Some(frames?.min(most))) {
+            [Some(now), Some(kept)] => (now - kept).0.abs() > kept.0 * CRUMB,
+            [now, kept] => now != kept || self.is_shared,
         }
+    }
+
+    /// Room that it has no use for comes and goes with the host's free memory, and must not wake it.
+    fn is_reallotted(&self) -> bool {
+        let stake = self.guest_policy.stake.as_ref();
+        self.is_reallotted_under(stake.map_or(Frames::UNLIMITED, Stake::enough))
     }
 
     fn has_changed(&self, seen: &VmObservation) -> bool {
@@ -182,7 +189,8 @@ impl VmPolicy {
                 .max(QUIET),
             false => QUIET,
         };
-        self.has_changed(seen) || quiet <= QUIET || unsampled >= pause
+        let is_due = quiet <= QUIET || unsampled >= pause;
+        is_due || self.has_changed(seen) || self.is_reallotted_under(Frames::UNLIMITED)
     }
 
     /// Learns from a sample, if there is one, and renews the claim.

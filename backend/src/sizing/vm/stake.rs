@@ -43,6 +43,11 @@ pub struct Range {
 }
 
 impl Stake {
+    /// All that the VM has a use for.
+    pub fn enough(&self) -> Frames {
+        Frames((self.claim.savings.last()).map_or(self.claim.max, |&(size, _)| size))
+    }
+
     /// Only the pool can give way.
     pub fn beside_fixed_guest(vm: &Situation<'_>, pool_max: Frames) -> Self {
         let guest = vm.guest_in_all();
