@@ -20,8 +20,10 @@ pub fn counters(device: &Device) -> Counters {
         time: Duration::from_nanos(nanos).into(),
     };
     let faults = |tiers: &[Tier]| {
-        let times = Traffic::fault_times(&device.traffic, tiers);
-        timings(times.count(), times.sum.get())
+        let parts = (device.traffic.iter())
+            .flat_map(|worker| tiers.iter().map(|&tier| &worker.fault_nanos[tier as usize]));
+        let count = parts.clone().map(|times| times.count()).sum();
+        timings(count, parts.map(|times| times.sum.get()).sum())
     };
     let (stores, store_nanos) = device.store.timed_writes();
     Counters {

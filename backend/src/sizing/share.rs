@@ -90,7 +90,10 @@ pub(super) fn share_above_floors(budget: f64, requests: &[Request<'_>]) -> Vec<f
     }
     shortfalls.sort_by(|a, b| a.frames.total_cmp(&b.frames));
     bids.retain(|bid| bid.saving_per_frame > 0.0);
-    bids.sort_by(|a, b| b.saving_per_frame.total_cmp(&a.saving_per_frame));
+    // On an idle host most often all are met, in whatever order.
+    if (shortfalls.iter().chain(&bids).map(|bid| bid.frames)).sum::<f64>() > left {
+        bids.sort_by(|a, b| b.saving_per_frame.total_cmp(&a.saving_per_frame));
+    }
     for bid in shortfalls.iter().chain(&bids) {
         let given = bid.frames.min(left);
         grants[bid.claim] += given;

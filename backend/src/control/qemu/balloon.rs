@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use pagepress_protocol::PAGE_SIZE;
 use serde_json::{Value, json};
@@ -201,7 +201,7 @@ impl Shared {
                 moved_at = Instant::now();
             }
             let pause = match self.is_dozing.load(Relaxed) {
-                true => SELDOM,
+                true => SELDOM - past_the_second(),
                 false => SLOW,
             };
             let next_due = Instant::now() + pause;
@@ -264,4 +264,10 @@ impl Shared {
         }
         Ok(None)
     }
+}
+
+/// Dozing VMs are all asked on the second, so that one wake-up serves many.
+fn past_the_second() -> Duration {
+    let now = UNIX_EPOCH.elapsed().unwrap_or_default();
+    Duration::from_nanos(now.subsec_nanos().into())
 }

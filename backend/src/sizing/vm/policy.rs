@@ -7,7 +7,7 @@ use super::guest_cost::GuestCost;
 use super::pacing::Pacing;
 use super::stake::Stake;
 use super::stalls::Stalls;
-use crate::sizing::forecast::{Holdings, Model, Observation, Timed, Work};
+use crate::sizing::forecast::{Holdings, Model, Observation, Retention, Timed, Work};
 use crate::sizing::limits::VmLimits;
 use crate::sizing::observation::{
     Counters, GuestSample, Sample, StoreSample, Timings, VmObservation,
@@ -71,6 +71,8 @@ pub struct VmPolicy {
     own_why: Why,
     claim: Claim,
     denial: Option<Denial>,
+    /// For a pool of that limit. It holds until the next sample, and takes a forecast to work out.
+    retention: Option<(ByteCount, Retention)>,
     committed: Frames,
     can_spill: bool,
 }
@@ -102,6 +104,7 @@ impl VmPolicy {
             own_why: Why::Demand,
             claim: Claim::default(),
             denial: None,
+            retention: None,
             committed: Frames::ZERO,
             can_spill: true,
         }
@@ -205,7 +208,7 @@ impl VmPolicy {
         if self.has_changed(seen) || guest != self.guest || self.held() != held {
             self.active_at = now;
         }
-        self.kept_allotment = self.allotment;
+        (self.kept_allotment, self.retention) = (self.allotment, None);
         self.budget = (self.guest_policy).budget(&seen.limits, sample, self.allotment);
         self.model.observe(&Observation {
             seconds: since_last.0,
@@ -318,7 +321,11 @@ impl VmPolicy {
             why: grant.scarcity,
         });
         let why = self.denial.map_or(self.own_why, |denial| denial.why);
-        let retention = self.model.retention(grant.now.0);
+        let retention = match self.retention {
+            Some((limit, retention)) if limit == whole_zones => retention,
+            _ => self.model.retention(grant.now.0),
+        };
+        self.retention = Some((whole_zones, retention));
         let will_rise = why == Why::Demand && pool_limit.zones() < self.limits.pool_max.zones();
         let is_near_the_end = (self.budget)
             .is_some_and(|budget| self.held() > (budget.whole - budget.guest_min) * NEAR_THE_END);
