@@ -5,6 +5,9 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use pagepress::sizing::Policy;
+use pagepress_protocol::PAGE_SIZE;
+use pagepress_tests::client::Queue;
 use pagepress_tests::daemon::fleet::Fleet;
 use pagepress_tests::guest::{Guest, Qemu};
 use rustix::process::{Resource, getrlimit};
@@ -17,6 +20,8 @@ const DESCRIPTORS: u64 = 30;
 const STORED_MIB: usize = 1;
 /// An idle VM is sampled every 8 s, and its monitor asked every 10.
 const RHYTHM: Duration = Duration::from_secs(40);
+/// A guest with a target makes up for the time that its writes took, and is then tried once.
+const SETTLING: Duration = Duration::from_secs(120);
 
 pub fn run(args: &Args) -> Result<()> {
     let method = format!(
@@ -26,7 +31,7 @@ pub fn run(args: &Args) -> Result<()> {
     pagepress::allow_all_descriptors();
     let corpus = args.corpus()?;
     let mut rows = Vec::new();
-    for count in [10, 100, 500, 1000] {
+    for &count in &args.vms {
         if getrlimit(Resource::Nofile)
             .current
             .is_some_and(|limit| limit < DESCRIPTORS * count)
@@ -46,9 +51,9 @@ pub fn run(args: &Args) -> Result<()> {
         {
             queue.write(0, pages)?;
         }
-        sleep(RHYTHM);
+        sleep(if args.monitors { SETTLING } else { RHYTHM });
         let (pid, daemon) = (fleet.daemon.pid()?, &mut fleet.daemon);
-        let cpu = cpu_share(pid, RHYTHM)?;
+        let idle = cpu_share(pid, RHYTHM)?;
         let entries = |folder: &str| {
             fs::read_dir(format!("/proc/{pid}/{folder}")).map(|all| all.count() as f64)
         };
@@ -57,6 +62,7 @@ pub fn run(args: &Args) -> Result<()> {
             entries("task")?,
             entries("fd")?,
         );
+        let one_busy = beside_writes(&mut queues[0], &corpus[..PAGE_SIZE], pid)?;
         let began = Instant::now();
         let page = daemon.metrics()?.0;
         let scrape = began.elapsed().as_secs_f64();
@@ -77,7 +83,10 @@ pub fn run(args: &Args) -> Result<()> {
             ],
             0,
         );
-        row.insert(2, format!("{:.1}", cpu * 100.0));
+        row.splice(
+            2..2,
+            [idle, one_busy].map(|cpu| format!("{:.1}", cpu * 100.0)),
+        );
         rows.push(row);
     }
     report::table(
@@ -85,6 +94,7 @@ pub fn run(args: &Args) -> Result<()> {
             "VMs",
             "The daemon's own RAM, MiB",
             "Idle CPU, % of a core",
+            "With one VM awake",
             "Threads",
             "Descriptors",
             "Series",
@@ -96,9 +106,23 @@ pub fn run(args: &Args) -> Result<()> {
     Ok(())
 }
 
+/// The daemon's share of a core while one VM writes just enough to keep the policy at its full pace.
+fn beside_writes(queue: &mut Queue, page: &[u8], pid: u32) -> Result<f64> {
+    std::thread::scope(|scope| {
+        let share = scope.spawn(|| cpu_share(pid, RHYTHM / 2));
+        while !share.is_finished() {
+            queue.write(0, page)?;
+            sleep(Policy::INTERVAL);
+        }
+        share.join().expect("reading a clock does not panic")
+    })
+}
+
 fn start(names: &[String], with_monitors: bool) -> Result<(Fleet, Vec<Qemu>)> {
     let (mut fleet, mut qemus) = (Fleet::new("")?, Vec::new());
-    let mut config = "budget = '25%'\n[defaults]\nthreads = 2\n".to_owned();
+    // Packing is work that each page needs once, however long its VM then rests.
+    let mut config =
+        "budget = '25%'\n[defaults]\nthreads = 2\nrecompress-after = 'never'\n".to_owned();
     if with_monitors {
         config.insert_str(0, "total-budget = '1T'\n");
     }

@@ -97,6 +97,9 @@ pub struct Args {
     /// Leave qemu-storage-daemon out
     #[arg(long)]
     pub no_peer: bool,
+    /// The numbers of VMs that the fleet section tries
+    #[arg(long, value_delimiter = ',', default_value = "10,100,500,1000", value_parser = value_parser!(u64).range(1..))]
+    pub vms: Vec<u64>,
     /// In the fleet section, give each VM a slowdown target, a share of a total, and the monitor
     /// of a paused QEMU. Those take about 15 MiB each
     #[arg(long)]
