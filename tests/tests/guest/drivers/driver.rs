@@ -22,6 +22,16 @@ fn guest(daemon: &Daemon, kernel: &Kernel) -> Builder {
     guest_on(daemon).kernel(kernel).vcpus(2).with_module()
 }
 
+/// Keeps all that reclaims on one vCPU. Since Linux 6.4, MGLRU finds nothing to scan while another
+/// vCPU is in the middle of ageing, and kills a process if the host holds that one up for long.
+fn reclaim_on(guest: &mut Guest, vcpu: usize) -> Result<()> {
+    let mask = 1 << vcpu;
+    guest.run(&format!(
+        "kernel=$(pidof kswapd0 khugepaged); for pid in 1 $kernel; do taskset -p {mask} $pid; done"
+    ))?;
+    Ok(())
+}
+
 /// Runs loads of twice the guest's RAM; after each, the host must let go of the pages.
 fn swaps_at_twice_its_ram(kernel: &Kernel) -> Result<()> {
     let daemon = Daemon::spawn(&["--pool-max", "48M"])?;
@@ -40,7 +50,9 @@ fn swaps_at_twice_its_ram(kernel: &Kernel) -> Result<()> {
         ))?;
         // It checks only after a whole pass of writes, which is 80 operations for each worker.
         let stress = "stress-ng --vm 2 --vm-bytes 320M --vm-method rand-sum --vm-madvise normal --vm-keep --vm-ops 162 --verify --oomable";
-        for load in ["guest-load --mib 320 --threads 2 --forks 1", stress] {
+        let loads = ["guest-load --mib 320 --threads 2 --forks 1", stress];
+        for (vcpu, load) in loads.into_iter().enumerate() {
+            reclaim_on(&mut guest, vcpu)?;
             let faults = || {
                 daemon
                     .metrics()
@@ -156,6 +168,7 @@ fn the_guest_sleeps_while_paused_or_without_a_back_end_and_then_goes_on() -> Res
     for kernel in Kernel::all()? {
         let mut daemon = Daemon::spawn(&["--pool-max", "8M"])?;
         let mut guest = guest(&daemon, &kernel).boot()?;
+        reclaim_on(&mut guest, 1)?;
         let load = Load::start(&mut guest, Driver::Module)?;
         for _ in 0..3 {
             await_swapping(&daemon)?;
