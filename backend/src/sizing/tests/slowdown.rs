@@ -154,7 +154,8 @@ fn a_driver_that_makes_room_is_waited_for_and_one_that_stops_is_not() {
 
 #[test]
 fn an_idle_guest_that_gave_nothing_dozes_until_it_works_or_resumes_or_an_hour_has_passed() {
-    let signs: [(fn(&mut Rig), usize); 3] = [
+    type Sign = fn(&mut Rig);
+    let signs: [(Sign, usize); 3] = [
         (|rig| rig.vm(0).cpu_time = Some(Seconds(2.0)), 1),
         (
             |rig| rig.sample().guest.balloon.as_mut().unwrap().free = Some(mib(0)),
