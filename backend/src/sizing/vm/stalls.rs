@@ -8,8 +8,8 @@ use crate::sizing::mean::Rate;
 use crate::sizing::observation::{Counters, GuestSample, GuestTimes};
 use crate::sizing::units::{Frames, Seconds};
 
-/// A file page that is read again, most often with its neighbours.
-const FILE_PAGE: Seconds = Seconds(50e-6);
+/// A file page that is read again, often by itself. A guest's own stall times leave out most of that.
+const FILE_PAGE: Seconds = Seconds(200e-6);
 /// The most that it may have taken, when stalls are not all of one cause.
 const SLOW_READ: Seconds = Seconds(10e-3);
 /// The least that a fault or a disk read counts for in a guest that does not time its stalls.
