@@ -1,6 +1,6 @@
 //! Compressed memory for virtual machines, kept on the host.
 //!
-//! Imports point one way: `cli → metrics → control → device → store → codec`, with
+//! Imports point one way: `cli → metrics → control → device → peer → store → codec`, with
 //! `sizing`, `sys` and `units` beneath them. `checks/tests/layout.rs` holds that order.
 //!
 //! Operators depend on the command line, the metrics and the guest protocol. This library

@@ -14,7 +14,7 @@ use super::access::write::{Patch, WritePath};
 use super::activity::{Activity, DeepActivity};
 use super::error::{Error, OpenError, failed_to};
 use super::format::entry::Tier;
-use super::format::header::{self, Tenancy};
+use super::format::header::Tenancy;
 use super::format::header_file::HeaderFile;
 use super::format::label::LABEL_SIZE;
 use super::format::state_dir::{Mode, StateDir};
@@ -42,6 +42,7 @@ use super::workers::team::{CLEANERS, Membership, PACKERS, SPILLERS};
 use crate::codec::Page;
 use crate::sizing::{Refaults, Retention};
 use crate::sys::heap;
+use crate::sys::secret::random;
 
 /// Slots passed to its methods must be below [`Store::slots`].
 pub struct Store {
@@ -74,7 +75,7 @@ impl Store {
 
     pub(super) fn open_in(dir: StateDir, options: &Options) -> Result<Self, OpenError> {
         let seed =
-            header::random().map_err(failed_to("set up the state in", &options.state_dir))?;
+            random().map_err(failed_to("set up the state in", &options.state_dir))?;
         let Recovered {
             index,
             pool,
@@ -269,7 +270,7 @@ impl Store {
         self.free(0..self.slots());
         self.index.erase_unused_words();
         self.signals.wipes.add(1);
-        let key = header::random()?;
+        let key = random()?;
         self.header.set_key(key);
         if let Some(spill) = &self.spill {
             spill.set_key(&key);

@@ -7,17 +7,18 @@
 //! No call here waits for the disk unless it says so. The store knows nothing of
 //! virtio.
 //!
-//! Imports point one way: `api → workers, access → spill → pack → pool → table → format`.
-//! `api` owns the parts, and gives each path and worker those that it uses.
+//! Imports point one way: `vault → transfer → api → workers, access → spill → pack → pool →
+//! table, lineage → format`. `api` owns the parts, and gives each path and worker those that it uses.
 //!
 //! # Lock order
 //!
 //! 1. The pool's reserve (`Pool::lock_reserve`). Only the cleaner and the packer take it,
-//!    so it may be held across compression. Or else a scratch that the spill's readers share.
+//!    so it may be held across compression. Or else a scratch that the spill's readers share,
+//!    or the dictionaries' pins.
 //! 2. One stripe of the slot table, never two.
 //! 3. One of the rest: the pool's open zones, an allocator's free or emptied list, the
 //!    fill words, a dictionary's cell, the spill's cipher, the sampling stack, the
-//!    waiters, the readers' queue, the header, the tuning, or a team of workers. No lock of the
+//!    waiters, the readers' queue, the header, the tuning, the table's watchers, or a team of workers. No lock of the
 //!    store is taken under any of these.
 //!
 //! A claim on a zone is not a lock: whoever finds a zone claimed passes it by. Callbacks
@@ -54,6 +55,7 @@ pub(crate) use self::check::{ram_bytes, unserved_bytes};
 pub use self::error::{Error, OpenError};
 pub use self::format::entry::Tier;
 pub use self::format::header::{Owner, Tenancy};
+pub(crate) use self::format::label::VERSION as FORMAT_VERSION;
 pub use self::format::record::footprint;
 pub use self::options::{Options, Recompression, SpillOptions};
 pub use self::stats::Stats;

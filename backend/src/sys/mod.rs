@@ -10,4 +10,5 @@ pub mod listener;
 pub mod safe_paths;
 pub mod sandbox;
 pub mod sched;
+pub mod secret;
 pub mod sync;

@@ -6,12 +6,12 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use ring::rand::{SecureRandom, SystemRandom};
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::label::{self, Magic};
 use crate::store::units::{ByteCount, MAX_CAPACITY};
+use crate::sys::secret::random;
 
 pub const MAGIC: Magic = *b"pagepress state\n";
 
@@ -132,12 +132,4 @@ impl Header {
             &[fields.as_bytes(), self.spill.as_os_str().as_bytes()].concat(),
         )
     }
-}
-
-pub fn random<const N: usize>() -> io::Result<[u8; N]> {
-    let mut bytes = [0; N];
-    SystemRandom::new()
-        .fill(&mut bytes)
-        .map_err(|_| io::Error::other("the kernel gave no random bytes"))?;
-    Ok(bytes)
 }

@@ -4,6 +4,6 @@ mod batch;
 pub mod envelope;
 pub mod file;
 pub mod mover;
-mod segment_reader;
+pub mod segment_reader;
 pub mod segments;
 mod space;
