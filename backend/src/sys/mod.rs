@@ -12,3 +12,4 @@ pub mod sandbox;
 pub mod sched;
 pub mod secret;
 pub mod sync;
+pub mod wakeup;

@@ -2,15 +2,14 @@
 //! guest memory themselves, so nothing more happens for a request that has been dropped.
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::Instant;
 
-use rustix::event::{EventfdFlags, eventfd};
-
 use crate::store::{Error, Fetched};
 use crate::sys::sync::Mutex;
+use crate::sys::wakeup::Wakeup;
 
 /// Counts a queue's requests, across resets.
 #[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
@@ -35,16 +34,15 @@ pub struct StoreEvents {
     /// Each with its queue.
     pending: Mutex<Vec<(usize, StoreEvent)>>,
     has_pending: AtomicBool,
-    wakeup: OwnedFd,
+    wakeup: Wakeup,
 }
 
 impl StoreEvents {
     pub fn new() -> io::Result<Self> {
-        let wakeup = eventfd(0, EventfdFlags::NONBLOCK | EventfdFlags::CLOEXEC)?;
         Ok(Self {
             pending: Mutex::default(),
             has_pending: AtomicBool::new(false),
-            wakeup,
+            wakeup: Wakeup::new()?,
         })
     }
 
@@ -57,13 +55,11 @@ impl StoreEvents {
     }
 
     pub fn wake(&self) {
-        // This fails only if the count is full, which wakes the worker just as well.
-        let _ = rustix::io::write(&self.wakeup, &1u64.to_ne_bytes());
+        self.wakeup.ring();
     }
 
     pub fn clear_wake(&self) {
-        // This fails only if the count is clear.
-        let _ = rustix::io::read(&self.wakeup, &mut [0; 8]);
+        self.wakeup.clear();
     }
 
     pub fn take(&self) -> Vec<(usize, StoreEvent)> {
