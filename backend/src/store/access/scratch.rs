@@ -88,7 +88,7 @@ impl Default for Encoded {
 }
 
 impl Encoded {
-    pub(super) fn record(&self) -> &[u8] {
+    pub(in crate::store) fn record(&self) -> &[u8] {
         &self.bytes[..self.len]
     }
 }

@@ -10,6 +10,8 @@ use crate::codec::{self, Cascade, PAGE_SIZE, Page};
 use crate::sizing::Stack;
 use crate::store::error::Error;
 use crate::store::format::entry::{Entry, Packing};
+use crate::store::format::record::Record;
+use crate::store::pool::zone_state::Stream;
 use crate::store::pool::zones::{Appended, Appender, Pool};
 use crate::store::sampling::Sampling;
 use crate::store::spill::segments::Spill;
@@ -83,6 +85,41 @@ impl WritePath {
             let staged = self.stage_encoded(encoded)?;
             self.commit(&mut self.index.table().write(slot), slot, staged)
         })
+    }
+
+    /// Takes a record of another store as it is, for those of its slots whose index `is_live`.
+    /// After an error, some of them may have it.
+    pub fn write_record(
+        &self,
+        record: Record<'_>,
+        packing: Packing,
+        is_live: impl Fn(usize) -> bool,
+    ) -> Result<(), Error> {
+        let shape = (record.slots().len() as u8, packing);
+        let kind = (Stream::of_moved(shape, record.bytes.len()), Birth::now());
+        let appended = (self.pool.append(record.bytes, shape, kind, Appender::Guest))
+            .map_err(|_| Error::NoRoom)?;
+        let (entry, mut outcome) = (Entry::Pool(appended.extent), Ok(()));
+        for (index, slot) in record.slots().enumerate() {
+            match is_live(index) && outcome.is_ok() {
+                true => outcome = self.set(slot, entry),
+                false => self.index.retire(entry),
+            }
+        }
+        outcome
+    }
+
+    /// Makes reads of the slot fail, until it is written or freed.
+    pub fn spoil(&self, slot: Slot) -> Result<(), Error> {
+        self.set(slot, Entry::Damaged)
+    }
+
+    fn set(&self, slot: Slot, entry: Entry) -> Result<(), Error> {
+        let staged = Staged {
+            entry,
+            appended: None,
+        };
+        (self.commit(&mut self.index.table().write(slot), slot, staged)).map(drop)
     }
 
     /// Holds the stripe throughout, so that patches to one page do not undo each other.
@@ -183,6 +220,7 @@ impl WritePath {
             return Err(Error::NoRoom);
         }
         self.index.publish(guard, slot, staged.entry);
+        self.index.watchers.note(slot, guard);
         self.sampling.note(slot, Stack::write);
         Ok(staged.appended.map_or(0, |appended| appended.extent.len()))
     }
@@ -201,6 +239,7 @@ impl WritePath {
 
     fn free(&self, guard: &mut WriteGuard<'_>, slot: Slot) {
         if self.index.publish(guard, slot, Entry::Empty) != Entry::Empty {
+            self.index.watchers.note(slot, guard);
             self.sampling.note(slot, Stack::free);
         }
     }

@@ -9,7 +9,9 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 
 use zerocopy::FromZeros;
 
+use crate::codec::PAGE_SIZE;
 use crate::codec::dense::MAX_GROUP;
+use crate::store::format::entry::Packing;
 use crate::store::units::{Birth, ZONE_SIZE, ZoneId};
 
 /// Where a zone's records start.
@@ -50,6 +52,15 @@ impl Stream {
         match usize::from(pages) > MAX_GROUP || len > ZONE_SIZE / 32 {
             true => Self::Deep,
             false => Self::Packed,
+        }
+    }
+
+    /// Where a record with this page count and packing goes that comes from outside the pool.
+    pub fn of_moved(shape: (u8, Packing), len: usize) -> Self {
+        match shape {
+            (1, _) if len > PAGE_SIZE => Self::Raw,
+            (_, Packing::NONE) => Self::Moved,
+            (pages, _) => Self::of_packed(pages, len),
         }
     }
 

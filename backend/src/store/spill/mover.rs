@@ -11,10 +11,9 @@ use super::file::io_buffer;
 use super::segment_reader::SegmentReader;
 use super::segments::Spill;
 use super::space::Space;
-use crate::codec::PAGE_SIZE;
 use crate::store::activity::Activity;
 use crate::store::error::Error;
-use crate::store::format::entry::{Entry, Packing, Tier};
+use crate::store::format::entry::{Entry, Tier};
 use crate::store::pack::repacker::Repacker;
 use crate::store::pool::live_records::LiveRecord;
 use crate::store::pool::shortlist::shortlist;
@@ -223,12 +222,7 @@ impl SpillMover {
         };
         let mut put = |live: &LiveRecord, record: &[u8]| {
             let shape = (live.pages(), live.extent.packing);
-            let stream = match shape {
-                (1, _) if record.len() > PAGE_SIZE => Stream::Raw,
-                (_, Packing::NONE) => Stream::Moved,
-                (pages, _) => Stream::of_packed(pages, record.len()),
-            };
-            let kind = (stream, self.returning_birth);
+            let kind = (Stream::of_moved(shape, record.len()), self.returning_birth);
             let Ok(copy) = pool.append(record, shape, kind, Appender::Background) else {
                 return false;
             };

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use super::fill_words::{self, FillWords};
 use super::recent_reads::RecentReads;
 use super::slots::{Table, WriteGuard};
+use super::watch::Watchers;
 use crate::store::allocator::Allocator;
 use crate::store::format::entry::Entry;
 use crate::store::units::Slot;
@@ -18,6 +19,8 @@ use crate::store::units::Slot;
 pub struct Index {
     table: Table,
     pub recent_reads: RecentReads,
+    /// They hear of changes to pages, and not of moves.
+    pub watchers: Watchers,
     fill_words: FillWords,
     zones: Arc<Allocator>,
     /// `None` if there is no spill.
@@ -34,6 +37,7 @@ impl Index {
     ) -> io::Result<Self> {
         Ok(Self {
             recent_reads: RecentReads::new(table.slots())?,
+            watchers: Watchers::default(),
             table,
             fill_words,
             zones,

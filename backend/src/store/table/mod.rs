@@ -6,3 +6,4 @@ pub mod index;
 pub mod recent_reads;
 pub mod slots;
 pub mod usage;
+pub mod watch;

@@ -178,6 +178,11 @@ impl Table {
         }
     }
 
+    /// Returns once every change that had begun is done.
+    pub fn wait_for_writers(&self) {
+        self.stripes.iter().for_each(|stripe| drop(stripe.write()));
+    }
+
     /// The first run of `slots` that may hold pages and lies within one chunk.
     pub fn next_run(&self, slots: Range<u32>) -> Option<Range<u32>> {
         let end = (slots.end as usize).div_ceil(CHUNK_SLOTS);
