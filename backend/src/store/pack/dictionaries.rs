@@ -14,7 +14,7 @@ use crate::store::error::Error;
 use crate::store::format::entry::Packing;
 use crate::store::table::usage::Usage;
 use crate::sys::files::{self, punch_hole, read_up_to};
-use crate::sys::sync::RwLock;
+use crate::sys::sync::{Mutex, RwLock};
 
 const CELL: u64 = 128 << 10;
 
@@ -25,8 +25,19 @@ fn offset(packing: Packing) -> u64 {
 
 pub struct Dictionaries {
     file: File,
-    /// Changed only by the packer, and held for writing only to swap a pointer.
+    /// Changed only by the packer and by an import, and held for writing only to swap a pointer.
     cells: [RwLock<Option<Arc<Dictionary>>>; Packing::COUNT],
+    pins: Mutex<usize>,
+}
+
+/// While the store is copied, the packer changes no cell, so that a number means the same
+/// dictionary at both ends.
+pub struct Pin<'a>(pub &'a Dictionaries);
+
+impl Drop for Pin<'_> {
+    fn drop(&mut self) {
+        *self.0.pins.lock() -= 1;
+    }
 }
 
 impl Dictionaries {
@@ -36,6 +47,7 @@ impl Dictionaries {
         let all = Self {
             file,
             cells: Default::default(),
+            pins: Mutex::default(),
         };
         for packing in Packing::dictionaries() {
             if usage.packed_with(packing) == 0 {
@@ -71,6 +83,18 @@ impl Dictionaries {
 
     pub fn all(&self) -> impl Iterator<Item = (Packing, Arc<Dictionary>)> {
         Packing::dictionaries().filter_map(|packing| Some((packing, self.get(packing)?)))
+    }
+
+    pub fn pin(&self) -> Pin<'_> {
+        *self.pins.lock() += 1;
+        Pin(self)
+    }
+
+    pub fn unless_pinned(&self, change: impl FnOnce()) {
+        let pins = self.pins.lock();
+        if *pins == 0 {
+            change();
+        }
     }
 
     /// `packing` must be one that no entry names.

@@ -155,27 +155,35 @@ impl Trainer {
         match verdict {
             Verdict::Known(packing) => self.current = packing,
             Verdict::New(dictionary) => {
-                let usage = self.index.table().usage();
-                // With every cell in use, or no room for one more, the current one stays.
-                let allowed = (self.pool.limit.max() / ZONES_PER_DICTIONARY).max(2);
-                if let Some(free) = Packing::dictionaries()
-                    .take(allowed)
-                    .find(|&packing| packing != self.current && usage.packed_with(packing) == 0)
-                    && self.dictionaries.insert(free, dictionary).is_ok()
-                {
-                    (self.current, self.interval) = (free, *INTERVAL.start());
-                    self.activity.trained_dictionaries.add(1);
-                }
+                Arc::clone(&self.dictionaries).unless_pinned(|| self.take_up(dictionary));
             }
         }
         self.until_review = self.interval;
     }
 
-    /// Removes the dictionaries that no entry names. Only the packer makes an entry
-    /// name one anew, so none can start to meanwhile.
-    pub fn remove_unused(&mut self) {
+    /// With every cell in use, or no room for one more, the current one stays.
+    fn take_up(&mut self, dictionary: Arc<Dictionary>) {
         let usage = self.index.table().usage();
+        let allowed = (self.pool.limit.max() / ZONES_PER_DICTIONARY).max(2);
+        if let Some(free) = Packing::dictionaries()
+            .take(allowed)
+            .find(|&packing| packing != self.current && usage.packed_with(packing) == 0)
+            && self.dictionaries.insert(free, dictionary).is_ok()
+        {
+            (self.current, self.interval) = (free, *INTERVAL.start());
+            self.activity.trained_dictionaries.add(1);
+        }
+    }
+
+    /// Removes the dictionaries that no entry names.
+    pub fn remove_unused(&mut self) {
         let dictionaries = Arc::clone(&self.dictionaries);
+        dictionaries.unless_pinned(|| self.remove_unused_of(&dictionaries));
+    }
+
+    /// Without a pin, only the packer makes an entry name one anew, so none can start to meanwhile.
+    fn remove_unused_of(&mut self, dictionaries: &Dictionaries) {
+        let usage = self.index.table().usage();
         for (packing, _) in dictionaries
             .all()
             .filter(|&(packing, _)| usage.packed_with(packing) == 0)
