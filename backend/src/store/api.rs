@@ -18,6 +18,7 @@ use super::format::header::Tenancy;
 use super::format::header_file::HeaderFile;
 use super::format::label::LABEL_SIZE;
 use super::format::state_dir::{Mode, StateDir};
+use super::lineage::{Generation, Lineage, Proof};
 use super::options::{Options, Recompression};
 use super::pack::deepener::Deepener;
 use super::pack::dictionaries::Dictionaries;
@@ -46,7 +47,7 @@ use crate::sys::secret::random;
 
 /// Slots passed to its methods must be below [`Store::slots`].
 pub struct Store {
-    // The fields that are not private are for `check` and the tests.
+    // The fields that are not private are for `check`, `transfer` and the tests.
     name: String,
     workers: Vec<Membership>,
     readers: Arc<Readers>,
@@ -58,11 +59,12 @@ pub struct Store {
     pub(super) spill: Option<Arc<Spill>>,
     pub(super) dictionaries: Arc<Dictionaries>,
     waiters: Arc<Waiters>,
-    signals: Arc<Signals>,
+    pub(super) signals: Arc<Signals>,
     tuning: Arc<Tuning>,
     sampling: Arc<Sampling>,
-    activity: Arc<Activity>,
+    pub(super) activity: Arc<Activity>,
     deep_activity: Arc<DeepActivity>,
+    pub(crate) lineage: Arc<Lineage>,
     /// Last, so that the state directory is unlocked after its files are closed.
     header: Arc<HeaderFile>,
 }
@@ -74,13 +76,13 @@ impl Store {
     }
 
     pub(super) fn open_in(dir: StateDir, options: &Options) -> Result<Self, OpenError> {
-        let seed =
-            random().map_err(failed_to("set up the state in", &options.state_dir))?;
+        let seed = random().map_err(failed_to("set up the state in", &options.state_dir))?;
         let Recovered {
             index,
             pool,
             spill,
             dictionaries,
+            lineage,
             header,
         } = recovery::open(dir, options)?;
         let signals = Arc::new(Signals::new(pool.changed.clone()));
@@ -128,6 +130,7 @@ impl Store {
             sampling,
             activity,
             deep_activity: Arc::default(),
+            lineage,
             header,
         })
     }
@@ -267,6 +270,17 @@ impl Store {
     /// Frees every page and forgets the owner. A new key makes what is still on the
     /// disk unreadable. Nothing may be written meanwhile.
     pub fn wipe(&self) -> io::Result<()> {
+        self.empty()?;
+        self.lineage.clear(false);
+        self.set_tenancy(Tenancy::default())
+    }
+
+    /// The header gets the new key at the next [`Self::set_tenancy`].
+    pub(super) fn empty(&self) -> io::Result<()> {
+        // What a crash leaves of the pages is then nobody's.
+        self.lineage.clear(true);
+        // A peer that has a whole copy must not hear of these frees.
+        self.signals.wipes.add(1);
         self.free(0..self.slots());
         self.index.erase_unused_words();
         self.signals.wipes.add(1);
@@ -276,7 +290,14 @@ impl Store {
             spill.set_key(&key);
         }
         self.signals.ring_all();
-        self.set_tenancy(Tenancy::default())
+        Ok(())
+    }
+
+    /// Makes the pages those that the guest with this proof left. The ones that have changed
+    /// since give errors. `None` if they never were its own. No request may be under way.
+    pub(crate) fn adopt(&self, proof: &Proof) -> Option<Generation> {
+        let spoil = |slot: u32| slot >= self.slots() || self.writes.spoil(Slot(slot)).is_ok();
+        self.lineage.adopt(proof, spoil)
     }
 
     /// Changes the cap on zones. A pool that is over it spills, and takes writes meanwhile.
@@ -368,6 +389,7 @@ impl Store {
                     + table.allocated()
                     + self.pool.allocated()
                     + self.dictionaries.allocated()
+                    + self.lineage.allocated()
                     + spill.map_or(0, Spill::allocated),
             ),
             spill_is_failing: self.spill_is_failing(),

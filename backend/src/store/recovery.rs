@@ -9,7 +9,10 @@ use super::error::{OpenError, failed_to};
 use super::format::entry::{Entry, Tier};
 use super::format::header::Header;
 use super::format::header_file::HeaderFile;
-use super::format::state_dir::{DICTIONARIES, HEADER, Mode, SEGMENTS, StateDir, TABLE, ZONES};
+use super::format::state_dir::{
+    DICTIONARIES, HEADER, MARKS, Mode, SEGMENTS, StateDir, TABLE, ZONES,
+};
+use super::lineage::Lineage;
 use super::options::Options;
 use super::pack::dictionaries::Dictionaries;
 use super::pool::zones::Pool;
@@ -27,6 +30,7 @@ pub struct Recovered {
     pub pool: Arc<Pool>,
     pub spill: Option<Arc<Spill>>,
     pub dictionaries: Arc<Dictionaries>,
+    pub lineage: Arc<Lineage>,
     pub header: Arc<HeaderFile>,
 }
 
@@ -119,6 +123,12 @@ pub fn open(dir: StateDir, options: &Options) -> Result<Recovered, OpenError> {
     let pool = Pool::open(dir.file(ZONES)?, zones, options.pool_max.zones()).map_err(&failed)?;
     let dictionaries =
         Dictionaries::open(dir.file(DICTIONARIES)?, &table.usage()).map_err(&failed)?;
+    let marks = serving.then(|| dir.file(MARKS)).transpose()?;
+    let lineage = Lineage::open(name, marks, header.tenancy).map_err(&failed)?;
+    if !header.ready {
+        // The file may be left from another store.
+        lineage.clear(false);
+    }
     header.ready = true;
     if serving {
         header.write(&header_file).map_err(&failed)?;
@@ -137,6 +147,7 @@ pub fn open(dir: StateDir, options: &Options) -> Result<Recovered, OpenError> {
         pool: Arc::new(pool),
         spill: spill.map(Arc::new),
         dictionaries: Arc::new(dictionaries),
+        lineage: Arc::new(lineage),
         header: Arc::new(HeaderFile::new(header, header_file, dir)),
     })
 }

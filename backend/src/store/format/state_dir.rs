@@ -16,6 +16,7 @@ pub const TABLE: &str = "table";
 pub const ZONES: &str = "zones";
 pub const DICTIONARIES: &str = "dictionaries";
 pub const SEGMENTS: &str = "segments";
+pub const MARKS: &str = "marks";
 
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub enum Mode {

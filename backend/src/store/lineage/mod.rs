@@ -10,8 +10,11 @@
 //! last few generations are remembered, with the slots that have changed since, until the guest
 //! makes a new request.
 
+mod file;
 mod history;
 mod mark;
+mod recorder;
 
 pub use self::history::{Generation, History};
 pub use self::mark::{Mark, Place, Proof, STAMP_BIT, WORDS};
+pub use self::recorder::Lineage;

@@ -18,7 +18,7 @@ pub struct Signals {
     pub cleaner: Arc<Bell>,
     pub packer: Bell,
     pub spiller: Bell,
-    /// Tells the packer that the pages are another guest's.
+    /// Tells the packer, and whoever copies the store, that the pages are another guest's.
     pub wipes: Counter,
     mood: AtomicU8,
     closing: AtomicBool,
