@@ -42,6 +42,7 @@ mod stats;
 mod table;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod tests;
+pub(crate) mod transfer;
 mod tuning;
 mod units;
 mod workers;

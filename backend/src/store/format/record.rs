@@ -53,10 +53,14 @@ impl<'a> Record<'a> {
         self.slots.iter().map(|slot| Slot(slot.get()))
     }
 
+    /// That of what it holds.
+    pub fn checksum(self) -> u32 {
+        checksum(&self.bytes[..payload_offset(self.slots.len()) + self.payload.len()])
+    }
+
     /// The codec and the payload, if the checksum holds.
     pub fn verified(self) -> Option<(CodecId, &'a [u8])> {
-        let end = payload_offset(self.slots.len()) + self.payload.len();
-        let sound = checksum(&self.bytes[..end]) == self.header.checksum.get();
+        let sound = self.checksum() == self.header.checksum.get();
         Some((
             CodecId::from_id(self.header.codec).filter(|_| sound)?,
             self.payload,

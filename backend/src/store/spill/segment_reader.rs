@@ -12,7 +12,8 @@ use crate::store::pool::live_records::LiveRecord;
 use crate::store::table::index::Index;
 use crate::store::units::ZoneId;
 
-/// Only the spiller may use this, since it alone frees segments.
+/// The spiller alone frees segments. Anyone else must check afterwards that the segment has
+/// kept its generation.
 pub struct SegmentReader {
     pub index: Arc<Index>,
     pub spill: Arc<Spill>,

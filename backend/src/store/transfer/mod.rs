@@ -1,0 +1,12 @@
+//! Copying a store's pages out and in, as the records that they are, while its guest runs.
+//!
+//! The copy is a series of *batches* of [`frames`]. A peer gets them over its link, and a
+//! sealed image keeps them on disk.
+
+mod export;
+mod frames;
+
+pub use self::export::Export;
+pub use self::frames::MAX_BATCH;
+#[cfg(any(test, fuzzing))]
+pub use self::frames::mend_checksums;
