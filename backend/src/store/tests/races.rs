@@ -1,4 +1,4 @@
-//! Reading, writing, cleaning, packing and spilling on the real store, with shuttle choosing
+//! Reading, writing, cleaning, packing, spilling and copying on the real store, with shuttle choosing
 //! which thread runs at every lock.
 
 use std::sync::Arc;
@@ -14,6 +14,7 @@ use crate::codec::Page;
 use crate::codec::test_pages::noisy_page;
 use crate::store::access::scratch::FetchMemory;
 use crate::store::spill::mover::Order;
+use crate::store::transfer::{Export, Import};
 use crate::store::{Error, Patch, Scratch, Slot, Store, Tier};
 use crate::sys::interleave;
 
@@ -138,11 +139,26 @@ fn race(starts_deep: bool) {
             }
         }),
     ];
+    let elsewhere = Sandpit::new(SLOTS);
+    let copy = Store::open(&elsewhere.options).unwrap();
+    let (mut export, mut import) = (
+        Export::begin(&store).unwrap(),
+        Import::begin(&copy, SLOTS).unwrap(),
+    );
+    let mut send = || {
+        (export.send_changes(&mut |batch| import.apply(batch).map_err(std::io::Error::other)))
+            .unwrap()
+    };
+    (0..3).for_each(|_| send());
     threads
         .into_iter()
         .for_each(|thread| thread.join().unwrap());
+    send();
 
-    for slot in 0..SLOTS {
+    for (store, slot) in [&*store, &copy]
+        .into_iter()
+        .flat_map(|store| (0..SLOTS).map(move |slot| (store, slot)))
+    {
         let page = store
             .fetches
             .fetch(Slot(slot), &mut FetchMemory::default())

@@ -5,8 +5,10 @@
 
 mod export;
 mod frames;
+mod import;
 
 pub use self::export::Export;
 pub use self::frames::MAX_BATCH;
 #[cfg(any(test, fuzzing))]
 pub use self::frames::mend_checksums;
+pub use self::import::{Import, ImportError};
