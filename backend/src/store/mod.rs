@@ -45,6 +45,7 @@ pub(crate) mod tests;
 pub(crate) mod transfer;
 mod tuning;
 mod units;
+pub(crate) mod vault;
 mod workers;
 
 pub use self::access::fetched::Fetched;
