@@ -12,6 +12,7 @@ pub mod codec;
 pub mod control;
 pub mod device;
 pub mod metrics;
+mod peer;
 #[cfg(any(test, fuzzing))]
 pub mod properties;
 pub mod sizing;

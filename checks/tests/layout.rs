@@ -18,6 +18,7 @@ const LAYERS: &[&[&str]] = &[
     &["metrics"],
     &["control"],
     &["device"],
+    &["peer"],
     &["store"],
     &["codec"],
     &["sizing", "sys"],
