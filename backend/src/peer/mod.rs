@@ -6,10 +6,13 @@
 //! the copy is a whole generation. Nothing here decides who may see the pages: the device does
 //! that, by the guest's proof.
 
+pub mod dialer;
 mod key;
 mod link;
 mod message;
+mod peers;
 
 pub use self::key::PeerKey;
 pub use self::link::Interrupt;
 pub use self::message::Purpose;
+pub use self::peers::{MAX_PEERS, Offered, Peers};
