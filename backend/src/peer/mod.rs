@@ -7,12 +7,19 @@
 //! that, by the guest's proof.
 
 pub mod dialer;
+mod followers;
+mod holdings;
 mod key;
 mod link;
+pub mod listener;
 mod message;
 mod peers;
+mod progress;
+mod sender;
 
+pub use self::holdings::Holdings;
 pub use self::key::PeerKey;
 pub use self::link::Interrupt;
 pub use self::message::Purpose;
 pub use self::peers::{MAX_PEERS, Offered, Peers};
+pub use self::progress::Phase;
