@@ -15,6 +15,7 @@ pub mod listener;
 mod message;
 mod peers;
 mod progress;
+mod receiver;
 mod sender;
 
 pub use self::holdings::Holdings;
@@ -23,3 +24,4 @@ pub use self::link::Interrupt;
 pub use self::message::Purpose;
 pub use self::peers::{MAX_PEERS, Offered, Peers};
 pub use self::progress::Phase;
+pub use self::receiver::{Customer, Wish, receive, restore};
