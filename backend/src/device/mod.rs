@@ -4,6 +4,7 @@
 //! Those take each request from its ring, have `request` check it and carry it out, and
 //! complete it. Imports point the same way.
 
+mod dirty_log;
 mod error;
 mod guest_ram;
 mod histogram;

@@ -5,4 +5,5 @@ pub mod handler;
 mod polling;
 pub mod ring;
 pub mod set;
+mod stamps;
 mod worker;
