@@ -12,6 +12,7 @@ use vm_memory::{ByteValued, Bytes, GuestAddress, GuestAddressSpace, GuestMemoryM
 
 use super::error::Refusal;
 use super::queue::handler::QueueHandler;
+use super::queue::marker::Marker;
 use super::queue::ring::{Memory, Ring};
 use super::request::context::Context;
 use super::request::store_events::StoreEvents;
@@ -101,7 +102,7 @@ impl Fixture {
 
     /// Serves the ring until it rests. Returns the requests taken, and those refused.
     fn serve(&self, event_idx: bool) -> (u16, u64) {
-        let ring = Ring::new(self.memory.clone(), RING_SIZE).expect("a ring");
+        let ring = Ring::new(self.memory.clone(), Arc::default(), RING_SIZE).expect("a ring");
         ring.place([0, AVAIL, USED].map(GuestAddress))
             .expect("its parts are aligned");
         ring.with_queue(|queue| {
@@ -115,8 +116,12 @@ impl Fixture {
             &self.device,
             Arc::default(),
             Arc::new(StoreEvents::new().expect("an eventfd")),
+            Arc::default(),
         );
-        let mut handler = QueueHandler::new(0, ring.clone());
+        let store = &self.device.store;
+        store.lineage.pause(false);
+        let marker = Arc::new(Marker::new(Arc::clone(store), vec![ring.clone()]));
+        let mut handler = QueueHandler::new(0, ring.clone(), marker);
         handler.start();
         // A read can overwrite the ring and so offer more, but each turn must end.
         let (mut turns, began) = (0, Instant::now());

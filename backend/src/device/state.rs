@@ -8,6 +8,8 @@ use std::time::Duration;
 use super::guest_ram::GuestRam;
 use super::reports::{Pressure, Reports};
 use super::stats::Traffic;
+use crate::peer::{Holdings, Peers};
+use crate::store::vault::Vault;
 use crate::store::{Counter, Store};
 use crate::sys::sched::process_cpu_time;
 
@@ -35,13 +37,23 @@ pub struct Device {
     pub(super) peer: AtomicU32,
     pub(crate) reports: Arc<Reports>,
     pub(crate) guest_ram: GuestRam,
+    pub(crate) holdings: Arc<Holdings>,
+    pub(super) peers: Peers,
 }
 
 impl Device {
     pub fn new(store: Store, options: Options) -> Self {
+        Self::with(store, options, None, Peers::default())
+    }
+
+    /// With the other places where a guest's pages may be.
+    pub(crate) fn with(store: Store, options: Options, vault: Option<Vault>, peers: Peers) -> Self {
         let traffic = (0..options.threads).map(|_| Arc::default()).collect();
+        let store = Arc::new(store);
         Self {
-            store: Arc::new(store),
+            holdings: Arc::new(Holdings::new(Arc::clone(&store), vault)),
+            peers,
+            store,
             traffic,
             assisted_reads: Arc::default(),
             options,

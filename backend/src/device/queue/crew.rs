@@ -21,6 +21,7 @@ use rustix::io::{Errno, retry_on_intr};
 use super::ring::{Memory, Ring};
 use super::set::QueueSet;
 use super::worker::Worker;
+use crate::device::dirty_log::DirtyLog;
 use crate::device::request::context::Context;
 use crate::device::request::store_events::StoreEvents;
 use crate::device::state::Device;
@@ -61,13 +62,18 @@ pub struct Crew {
 }
 
 impl Crew {
-    pub fn new(device: &Device, memory: &Memory) -> io::Result<Self> {
+    pub fn new(device: &Device, memory: &Memory, log: &Arc<DirtyLog>) -> io::Result<Self> {
         let members = device.traffic.iter().map(|traffic| {
             let store_events = Arc::new(StoreEvents::new()?);
             let events = epoll::create(CreateFlags::CLOEXEC)?;
             let wakeup = EventData::new_u64(WAKEUP);
             epoll::add(&events, &*store_events, wakeup, EventFlags::IN)?;
-            let context = Context::new(device, Arc::clone(traffic), Arc::clone(&store_events));
+            let context = Context::new(
+                device,
+                Arc::clone(traffic),
+                Arc::clone(&store_events),
+                Arc::clone(log),
+            );
             Ok(Member {
                 worker: Mutex::new(Worker::new(context, device.options.poll_max)),
                 store_events,
@@ -80,7 +86,7 @@ impl Crew {
             })
         });
         let crew = Self {
-            queues: QueueSet::new(memory)?,
+            queues: QueueSet::new(&device.store, memory, log)?,
             members: members.collect::<io::Result<_>>()?,
             resting: epoll::create(CreateFlags::CLOEXEC)?,
             is_dismissed: AtomicBool::new(false),
@@ -107,6 +113,16 @@ impl Crew {
             member.store_events.wake();
         }
         Ok(outcome)
+    }
+
+    /// Has the rings with a bit in `queues` ask to be admitted once more.
+    pub fn start_again(&self, queues: u64) {
+        for queue in (0..MAX_QUEUES).filter(|queue| queues >> queue & 1 == 1) {
+            let member = &self.members[queue % self.members.len()];
+            self.queues.ring(queue).start_again();
+            member.changed.fetch_or(1 << queue, AcqRel);
+            member.store_events.wake();
+        }
     }
 
     /// Stands in for the workers that rest, until `socket` has something to read.

@@ -12,6 +12,7 @@ use std::sync::Arc;
 
 use vm_memory::GuestMemoryMmap;
 
+use super::marker::Marker;
 use super::ring::Ring;
 use crate::device::error::Refusal;
 use crate::device::request::assistant::{MAX_OFFERS, Task};
@@ -29,6 +30,9 @@ const _: () = assert!(TURN == MAX_OFFERS);
 pub struct QueueHandler {
     queue: usize,
     pub ring: Ring,
+    marker: Arc<Marker>,
+    /// Requests that were in the ring when it started, and have not been taken.
+    backlog: u16,
     requests: VecDeque<Request>,
     /// Finished requests, kept for their memory.
     spare: Vec<Request>,
@@ -42,10 +46,12 @@ pub struct QueueHandler {
 }
 
 impl QueueHandler {
-    pub fn new(queue: usize, ring: Ring) -> Self {
+    pub fn new(queue: usize, ring: Ring, marker: Arc<Marker>) -> Self {
         Self {
             queue,
             ring,
+            marker,
+            backlog: 0,
             requests: VecDeque::new(),
             spare: Vec::new(),
             newest: RequestId::default(),
@@ -58,6 +64,7 @@ impl QueueHandler {
 
     pub fn start(&mut self) {
         self.halted = false;
+        self.backlog = self.ring.waiting();
         self.wants_kicks = true;
         self.expects_urgent = false;
     }
@@ -214,6 +221,8 @@ impl QueueHandler {
                 &self.ring.memory(),
                 context,
             );
+            self.marker.note(&request, self.backlog == 0);
+            self.backlog = self.backlog.saturating_sub(1);
             if taken > 0 {
                 request.prefetch(context);
             }

@@ -2,6 +2,7 @@
 
 pub mod crew;
 pub mod handler;
+pub mod marker;
 mod polling;
 pub mod ring;
 pub mod set;

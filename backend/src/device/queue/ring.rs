@@ -3,8 +3,8 @@
 use std::fs::File;
 use std::io::Write;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, fence};
 
 use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
 use virtio_queue::{DescriptorChain, Error, Queue, QueueOwnedT, QueueT};
@@ -13,7 +13,10 @@ use vm_memory::{
     GuestMemoryMmap,
 };
 
+use super::stamps::{Stamper, UsedRing};
+use crate::device::dirty_log::DirtyLog;
 use crate::device::error::Refusal;
+use crate::store::lineage::{Lineage, Mark};
 use crate::sys::sync::RwLock;
 
 pub type Memory = GuestMemoryAtomic<GuestMemoryMmap>;
@@ -26,11 +29,22 @@ struct State {
     call: Option<File>,
     is_enabled: bool,
     is_placed: bool,
+    stamper: Option<Stamper>,
 }
 
 impl State {
     fn is_running(&self) -> bool {
-        self.is_enabled && self.is_placed && self.queue.ready()
+        self.is_enabled && self.is_set_up()
+    }
+
+    fn is_set_up(&self) -> bool {
+        self.is_placed && self.queue.ready()
+    }
+
+    /// After any write to the used ring.
+    fn note_in(&self, log: &DirtyLog) {
+        let used = UsedRing::of(&self.queue);
+        log.note(used.start, used.bytes());
     }
 
     fn signal(&self) {
@@ -45,21 +59,24 @@ impl State {
 pub struct Ring {
     state: Arc<RwLock<State>>,
     memory: Memory,
+    log: Arc<DirtyLog>,
     started: Arc<AtomicBool>,
 }
 
 impl Ring {
-    pub fn new(memory: Memory, max_size: u16) -> Result<Self, Error> {
+    pub fn new(memory: Memory, log: Arc<DirtyLog>, max_size: u16) -> Result<Self, Error> {
         let state = State {
             queue: Queue::new(max_size)?,
             kick: None,
             call: None,
             is_enabled: false,
             is_placed: false,
+            stamper: None,
         };
         Ok(Self {
             state: Arc::new(RwLock::new(state)),
             memory,
+            log,
             started: Arc::default(),
         })
     }
@@ -72,6 +89,14 @@ impl Ring {
         self.state.read().is_running()
     }
 
+    pub fn is_ready(&self) -> bool {
+        self.state.read().queue.ready()
+    }
+
+    pub fn start_again(&self) {
+        self.started.store(true, Release);
+    }
+
     /// Whether the ring has started since this was last asked.
     pub fn take_start(&self) -> bool {
         self.started.load(Acquire) && self.is_running() && self.started.swap(false, AcqRel)
@@ -82,13 +107,37 @@ impl Ring {
         let state = self.state.read();
         let queue = &state.queue;
         // The index is also zero after every 65,536 requests; the used ring is not.
-        let last_len = GuestAddress(queue.used_ring().wrapping_add(8 * u64::from(queue.size())));
-        queue.next_avail() != 0
-            || (queue.ready()
-                && self
-                    .memory()
-                    .read_obj::<u32>(last_len)
-                    .is_ok_and(|len| len != 0))
+        queue.ready()
+            && (queue.next_avail() != 0 || UsedRing::of(queue).is_last_in_use(&self.memory()))
+    }
+
+    /// The mark that the ring holds, and its position.
+    pub fn mark(&self) -> Option<(Mark, u16)> {
+        let state = self.state.read();
+        let queue = Some(&state.queue).filter(|_| state.is_set_up())?;
+        Some((UsedRing::of(queue).mark(&self.memory())?, queue.next_used()))
+    }
+
+    /// From now on, the ring holds this mark.
+    pub fn stamp(&self, lineage: &Arc<Lineage>, index: usize, mark: &Mark) {
+        let mut state = self.state.write();
+        if state.is_set_up() {
+            state.stamper = Some(Stamper::begin(
+                lineage,
+                index,
+                &state.queue,
+                mark,
+                &self.memory(),
+            ));
+            state.note_in(&self.log);
+        }
+    }
+
+    /// How many requests have not been taken.
+    pub fn waiting(&self) -> u16 {
+        let queue = &self.state.read().queue;
+        (queue.avail_idx(&*self.memory(), Acquire))
+            .map_or(0, |end| end.0.wrapping_sub(queue.next_avail()))
     }
 
     pub fn pop(&self) -> Result<Option<DescriptorChain<Snapshot>>, Refusal> {
@@ -139,17 +188,21 @@ impl Ring {
     /// Turns the guest's kicks on or off. Returns whether requests came in between.
     pub fn want_kicks(&self, wanted: bool) -> bool {
         let mut state = self.state.write();
-        state.is_running()
-            && match wanted {
-                true => state
-                    .queue
-                    .enable_notification(&*self.memory())
-                    .unwrap_or(false),
-                false => state
-                    .queue
-                    .disable_notification(&*self.memory())
-                    .is_ok_and(|()| false),
-            }
+        if !state.is_running() {
+            return false;
+        }
+        let (queue, memory) = (&mut state.queue, self.memory());
+        let has_more = if queue.event_idx_enabled() {
+            wanted && queue.enable_notification(&*memory).unwrap_or(false)
+        } else {
+            // The crate would write all the flags.
+            UsedRing::of(queue).want_kicks(&memory, wanted);
+            fence(SeqCst);
+            wanted
+                && (queue.avail_idx(&*memory, Relaxed)).is_ok_and(|end| end.0 != queue.next_avail())
+        };
+        state.note_in(&self.log);
+        has_more
     }
 
     /// Puts back every request that was taken and not completed.
@@ -160,7 +213,13 @@ impl Ring {
     }
 
     pub fn add_used(&self, head: u16, len: u32) -> Result<(), Error> {
-        (self.state.write().queue).add_used(&*self.memory(), head, len)
+        let (mut state, memory) = (self.state.write(), self.memory());
+        if let Some(stamper) = &mut state.stamper {
+            stamper.complete(head, &memory);
+        }
+        let outcome = state.queue.add_used(&*memory, head, len);
+        state.note_in(&self.log);
+        outcome
     }
 }
 

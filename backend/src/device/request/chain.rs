@@ -8,6 +8,7 @@ use pagepress_protocol::{MAX_CHAIN, MAX_QUEUE_SIZE, PAGE_SIZE};
 use virtio_queue::desc::split::Descriptor;
 use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
 
+use crate::device::dirty_log::DirtyLog;
 use crate::device::error::Refusal;
 use crate::sys::cache;
 
@@ -176,9 +177,16 @@ impl Chain {
     }
 
     /// Returns whether there was a place for it. A guest that sees it sees the reply too.
-    pub fn write_status(&self, memory: &GuestMemoryMmap, status: u8) -> bool {
-        self.status
-            .is_some_and(|address| memory.store(status, address, Release).is_ok())
+    pub fn write_status(&self, memory: &GuestMemoryMmap, status: u8, log: &DirtyLog) -> bool {
+        // Once it has a status, an urgent read is not repeated, even if the daemon dies now.
+        for segment in self.output.0.iter().take_while(|_| log.is_on()) {
+            log.note(segment.address, segment.end - segment.start);
+        }
+        self.status.is_some_and(|address| {
+            let outcome = memory.store(status, address, Release);
+            log.note(address, 1);
+            outcome.is_ok()
+        })
     }
 }
 

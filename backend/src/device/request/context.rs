@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::assistant::Assistant;
 use super::store_events::{StoreEvent, StoreEvents};
 use crate::codec::{PAGE_SIZE, Page};
+use crate::device::dirty_log::DirtyLog;
 use crate::device::error::Refusal;
 use crate::device::reports::Reports;
 use crate::device::state::Device;
@@ -19,6 +20,7 @@ pub struct Context {
     pub store: Arc<Store>,
     pub traffic: Arc<Traffic>,
     pub store_events: Arc<StoreEvents>,
+    pub log: Arc<DirtyLog>,
     pub reports: Arc<Reports>,
     pub assisted_reads: Arc<Counter>,
     /// `None` if the device may use only one thread.
@@ -32,12 +34,18 @@ pub struct Context {
 }
 
 impl Context {
-    pub fn new(device: &Device, traffic: Arc<Traffic>, store_events: Arc<StoreEvents>) -> Self {
+    pub fn new(
+        device: &Device,
+        traffic: Arc<Traffic>,
+        store_events: Arc<StoreEvents>,
+        log: Arc<DirtyLog>,
+    ) -> Self {
         let assistant = || Assistant::new(Arc::clone(&device.store), device.options.poll_max);
         Self {
             store: Arc::clone(&device.store),
             traffic,
             store_events,
+            log,
             reports: Arc::clone(&device.reports),
             assistant: (device.options.threads > 1).then(assistant),
             assisted_reads: Arc::clone(&device.assisted_reads),

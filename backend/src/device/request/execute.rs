@@ -167,12 +167,18 @@ impl Request {
                 (refusal.status(), 0)
             }
         };
-        let len = written + u32::from(self.chain.write_status(memory, status));
+        let len = written + u32::from(self.chain.write_status(memory, status, &context.log));
         *self.answered.insert(len)
     }
 
     pub fn is_read(&self) -> bool {
         matches!(self.operation, Operation::Read { .. })
+    }
+
+    /// The runs of slots that it has yet to change.
+    pub fn changes(&self) -> impl Iterator<Item = Range<u32>> {
+        let ranges = self.ranges.iter().filter(|_| !self.is_read());
+        ranges.map(|range| slot_of(range).0..range.end.div_ceil(PAGE) as u32)
     }
 
     /// The whole pages that are left for `task`, as far as each lies in one buffer.

@@ -13,7 +13,7 @@ const SECTORS_PER_PAGE: u32 = (PAGE_SIZE as u64 / SECTOR_SIZE) as u32;
 /// 2 GiB: some drivers hold a request's length in 32 bits.
 const MAX_RANGE_SECTORS: u32 = 1 << 22;
 
-pub const FEATURES: u64 = 1 << blk::VIRTIO_BLK_F_SIZE_MAX
+const FEATURES: u64 = 1 << blk::VIRTIO_BLK_F_SIZE_MAX
     | 1 << blk::VIRTIO_BLK_F_SEG_MAX
     | 1 << blk::VIRTIO_BLK_F_BLK_SIZE
     | 1 << blk::VIRTIO_BLK_F_FLUSH
@@ -26,11 +26,20 @@ pub const FEATURES: u64 = 1 << blk::VIRTIO_BLK_F_SIZE_MAX
     | 1 << virtio_config::VIRTIO_F_VERSION_1
     | VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits();
 
-/// Dirty logging is left out so that QEMU refuses to migrate: the guest would
-/// arrive without its swap.
-pub const PROTOCOL_FEATURES: VhostUserProtocolFeatures = VhostUserProtocolFeatures::CONFIG
+const PROTOCOL_FEATURES: VhostUserProtocolFeatures = VhostUserProtocolFeatures::CONFIG
     .union(VhostUserProtocolFeatures::MQ)
     .union(VhostUserProtocolFeatures::CONFIGURE_MEM_SLOTS);
+
+/// Without dirty logging, QEMU refuses to migrate or save the guest.
+pub fn features(is_migratable: bool) -> (u64, VhostUserProtocolFeatures) {
+    match is_migratable {
+        true => (
+            FEATURES | VhostUserVirtioFeatures::LOG_ALL.bits(),
+            PROTOCOL_FEATURES | VhostUserProtocolFeatures::LOG_SHMFD,
+        ),
+        false => (FEATURES, PROTOCOL_FEATURES),
+    }
+}
 
 /// `len` bytes from `offset`, with zeroes past the end.
 pub fn read(capacity: ByteCount, offset: usize, len: usize) -> Vec<u8> {

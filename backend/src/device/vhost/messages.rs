@@ -24,8 +24,9 @@ use vhost::vhost_user::{
 };
 use virtio_bindings::virtio_ring::VIRTIO_RING_F_EVENT_IDX;
 use virtio_queue::QueueT;
+use vm_memory::GuestAddressSpace;
 
-use super::config_space::{self, FEATURES, PROTOCOL_FEATURES};
+use super::config_space;
 use super::memory::{MAX_REGIONS, MemoryTable, Region};
 use super::session::Session;
 use crate::device::queue::ring::Ring;
@@ -36,7 +37,7 @@ struct Answers<'a> {
 }
 
 /// Serves the connection to its end, and returns what ended it.
-pub fn answer(session: &Session, connection: UnixStream) -> Error {
+pub fn answer(session: &Arc<Session>, connection: UnixStream) -> Error {
     let table = MemoryTable::new(session);
     let answers = Arc::new(Mutex::new(Answers { session, table }));
     let mut messages = match connection.try_clone() {
@@ -100,14 +101,14 @@ impl VhostUserBackendReqHandlerMut for Answers<'_> {
     }
 
     fn get_features(&mut self) -> Result<u64> {
-        Ok(FEATURES)
+        Ok(config_space::features(self.session.is_migratable).0)
     }
 
     fn set_features(&mut self, features: u64) -> Result<()> {
-        if features & !FEATURES != 0 {
-            let extra = features & !FEATURES;
+        if let extra @ 1.. = features & !self.get_features()? {
             return Err(failed(format!("the features {extra:#x} are not offered")));
         }
+        (self.session).set_logging(features & VhostUserVirtioFeatures::LOG_ALL.bits() != 0);
         let has_event_idx = features >> VIRTIO_RING_F_EVENT_IDX & 1 == 1;
         for index in 0..MAX_QUEUES as u32 {
             (self.ring(index)?).with_queue(|queue| queue.set_event_idx(has_event_idx));
@@ -120,7 +121,7 @@ impl VhostUserBackendReqHandlerMut for Answers<'_> {
     }
 
     fn get_protocol_features(&mut self) -> Result<VhostUserProtocolFeatures> {
-        Ok(PROTOCOL_FEATURES)
+        Ok(config_space::features(self.session.is_migratable).1)
     }
 
     fn set_protocol_features(&mut self, _: u64) -> Result<()> {
@@ -231,6 +232,14 @@ impl VhostUserBackendReqHandlerMut for Answers<'_> {
         self.change_ring(index, |ring| ring.set_enabled(is_enabled))
     }
 
+    fn set_log_base(&mut self, told: &VhostUserLog, file: File) -> Result<()> {
+        let Session { log, memory, .. } = self.session;
+        if !self.session.is_migratable {
+            return Err(Error::InvalidOperation("set_log_base is not offered"));
+        }
+        (log.replace(file, told.mmap_offset, told.mmap_size, &memory.memory())).map_err(failed)
+    }
+
     not_offered! {
         fn reset_device() -> ();
         fn set_gpu_socket(GpuBackend) -> ();
@@ -240,6 +249,5 @@ impl VhostUserBackendReqHandlerMut for Answers<'_> {
         fn set_device_state_fd(VhostTransferStateDirection, VhostTransferStatePhase, File) -> Option<File>;
         fn check_device_state() -> ();
         fn get_shmem_config() -> VhostUserShMemConfig;
-        fn set_log_base(&VhostUserLog, File) -> ();
     }
 }

@@ -1,6 +1,9 @@
 //! The vhost-user side: the socket, each connection, and whose pages the store holds.
 
+mod admission;
 mod config_space;
+mod courier;
+mod errands;
 mod memory;
 mod messages;
 mod ownership;

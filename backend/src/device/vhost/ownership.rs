@@ -1,129 +1,104 @@
-//! Whose pages the store holds, and what a front end that connects may see of them.
+//! Handing the store to a front end, and taking it from one that has gone.
 
 use std::io;
 use std::os::fd::OwnedFd;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
-use super::peer::{Liveness, UNSEEN, liveness};
+use super::peer::{Liveness, liveness};
 use crate::device::state::Device;
+use crate::peer::Phase;
+use crate::store::lineage::Proof;
 use crate::store::{Owner, Tenancy};
 
-/// Wipes the pages if their owner has exited. Otherwise returns a descriptor that
-/// tells when it does, if there is need and a way.
-pub fn watch_owner(device: &Device) -> io::Result<Option<OwnedFd>> {
-    let store = &device.store;
+/// How often pages that could not be sealed are tried again.
+pub const SEAL_RETRY: Duration = Duration::from_secs(10);
+
+/// What there is to wait for, besides the next front end.
+pub enum Watch {
+    /// It becomes readable when the owner exits.
+    Process(OwnedFd),
+    /// Sealing has been failing since then.
+    Retry(Instant),
+    Nothing,
+}
+
+/// Seals and wipes the pages if their owner has exited. `last` is what the last call returned.
+pub fn watch_owner(device: &Device, last: &Watch) -> io::Result<Watch> {
+    let (store, holdings) = (&device.store, &device.holdings);
     let Some(owner) = store.tenancy().owner.filter(|_| !device.options.retain) else {
-        return Ok(None);
+        return Ok(Watch::Nothing);
     };
     match liveness(owner) {
-        Liveness::Alive(process) => return Ok(Some(process)),
-        Liveness::Unknown => {}
-        Liveness::Gone => {
-            store.wipe()?;
-            log::info!(
-                "{}: process {} has exited, so its pages are wiped",
-                store.name(),
-                owner.pid
-            );
-        }
+        Liveness::Alive(process) => return Ok(Watch::Process(process)),
+        Liveness::Unknown => return Ok(Watch::Nothing),
+        Liveness::Gone => {}
     }
-    Ok(None)
-}
-
-/// Decides whether one connection may use the store, and whether it sees the pages there.
-pub struct Admission {
-    peer: Owner,
-    /// Whether the store holds all that this guest has written; decided when the
-    /// first ring starts, so that a connection that starts none changes nothing.
-    continuous: Option<bool>,
-    /// A bit for each ring that has started.
-    started: u64,
-}
-
-impl Admission {
-    /// Turns away a stranger while the owner is expected back.
-    pub fn new(device: &Device, peer: Owner) -> Option<Self> {
-        let (name, tenancy) = (device.store.name(), device.store.tenancy());
-        if let Some(owner) = tenancy
-            .owner
-            .filter(|&owner| owner != peer && tenancy.attached)
-            && !device.options.retain
-            && matches!(liveness(owner), Liveness::Alive(_))
-        {
-            log::warn!(
-                "{name}: turned away process {}: the pages belong to process {}, which still runs",
-                peer.pid,
-                owner.pid
-            );
-            return None;
-        }
-        if peer.pid == UNSEEN && !device.options.retain {
-            log::warn!(
-                "{name}: the front end is in another PID namespace, so its exit cannot be seen; its pages stay until the next one starts"
-            );
-        }
-        Some(Self {
-            peer,
-            continuous: None,
-            started: 0,
-        })
-    }
-
-    /// Whether this connection has used the store.
-    pub fn has_used_store(&self) -> bool {
-        self.continuous.is_some()
-    }
-
-    /// Returns whether `queue` may be served. `used` has a bit for each ring that
-    /// has carried requests since the guest set it up.
-    pub fn ring_started(&mut self, device: &Device, queue: usize, used: u64) -> bool {
-        let outcome = self.update_tenancy(device, used);
-        self.started |= 1 << queue;
-        outcome
-            .inspect_err(|error| {
-                log::error!("{}: cannot write the state: {error}", device.store.name())
-            })
-            .is_ok()
-    }
-
-    fn update_tenancy(&mut self, device: &Device, used: u64) -> io::Result<()> {
-        let store = &device.store;
-        let before = store.tenancy();
-        let continuous = match self.continuous {
-            Some(continuous) => continuous,
-            None => {
-                // All unseen processes look alike, but only one that was cut off resumes its rings.
-                let same = before.owner == Some(self.peer)
-                    && (self.peer.pid != UNSEEN || (used != 0 && before.attached));
-                let kept = same || (device.options.retain && before.owner.is_some());
-                if !kept && before.owner.is_some() {
-                    store.wipe()?;
-                }
-                log::info!(
-                    "{}: process {} is using the device",
-                    store.name(),
-                    self.peer.pid
-                );
-                *self.continuous.insert(kept && !before.lost)
-            }
-        };
-        // A guest that sets all its rings up anew has no swap to remember.
-        let resumed = used & !self.started != 0;
-        let lost = used != 0 && (store.is_lost() || (resumed && !continuous));
-        if lost && !before.lost {
-            log::error!(
-                "{}: the store was lost while the guest was running: what it swapped out is gone, and reading it gives I/O errors",
-                store.name()
-            );
-        }
-        let tenancy = Tenancy {
-            owner: Some(self.peer),
-            attached: true,
-            lost,
-        };
-        if tenancy == store.tenancy() {
-            Ok(())
+    let is_given_up = !holdings.may_wait.swap(true, Relaxed) && matches!(last, Watch::Retry(_));
+    if !is_given_up && let Err(error) = holdings.seal() {
+        let since = if let Watch::Retry(since) = last {
+            *since
         } else {
-            store.set_tenancy(tenancy)
+            Instant::now()
+        };
+        if (holdings.vault.as_ref()).is_some_and(|vault| since.elapsed() < vault.limits().keep) {
+            if !matches!(last, Watch::Retry(_)) {
+                log::error!(
+                    "{}: cannot seal the pages, so they stay in RAM: {error}",
+                    store.name()
+                );
+            }
+            holdings
+                .progress
+                .enter(Phase::CannotSeal(error.to_string()));
+            return Ok(Watch::Retry(since));
         }
     }
+    holdings.progress.enter(Phase::Idle);
+    store.wipe()?;
+    log::info!(
+        "{}: process {} has exited, so its pages are wiped",
+        store.name(),
+        owner.pid
+    );
+    Ok(Watch::Nothing)
+}
+
+/// Seals pages that must make way now, whether or not that works.
+pub fn set_aside(device: &Device) {
+    if let Err(error) = device.holdings.seal() {
+        log::error!(
+            "{}: cannot seal the pages, and another guest needs the device; if theirs was saved, it will get I/O errors: {error}",
+            device.store.name()
+        );
+    }
+}
+
+pub fn hand_over(device: &Device, owner: Owner, lost: bool) -> io::Result<()> {
+    let store = &device.store;
+    let tenancy = Tenancy {
+        owner: Some(owner),
+        attached: true,
+        lost,
+    };
+    match tenancy == store.tenancy() {
+        true => Ok(()),
+        false => store.set_tenancy(tenancy),
+    }
+}
+
+/// Gives `owner` the generation that it has proved to be its own. Returns whether the store has it.
+pub fn adopt(device: &Device, owner: Owner, proof: &Proof) -> io::Result<bool> {
+    let store = &device.store;
+    let is_arrival = store.lineage.is_copy() || store.tenancy().owner != Some(owner);
+    let Some(generation) = store.adopt(proof) else {
+        return Ok(false);
+    };
+    if generation.is_torn && is_arrival {
+        log::error!(
+            "{}: the guest's daemon went away while it was migrated; old versions of QEMU then leave out pages that it had just swapped in, so restart this guest unless you know that yours does not",
+            store.name()
+        );
+    }
+    hand_over(device, owner, generation.is_lost || store.is_lost()).map(|()| true)
 }
