@@ -1,5 +1,6 @@
 //! Reading a VM's counts and sizes for the sizing policy.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::settings::VmSettings;
@@ -64,6 +65,7 @@ pub fn sample(vm: &Vm, settings: &VmSettings, balloon: Option<BalloonSample>) ->
         },
         guest: GuestSample {
             is_connected: device.is_connected(),
+            is_migrating: device.holdings.progress.is_logging.load(Relaxed),
             has_monitor: settings.monitor.is_some(),
             resident: residence.map(|residence| residence.held),
             is_hugetlb: residence.is_some_and(|residence| residence.is_hugetlb),

@@ -143,6 +143,8 @@ pub struct SpillSample {
 #[non_exhaustive]
 pub struct GuestSample {
     pub is_connected: bool,
+    /// QEMU is copying its RAM to another host.
+    pub is_migrating: bool,
     pub has_monitor: bool,
     /// What the host holds of its RAM, once it has started the device.
     pub resident: Option<ByteCount>,

@@ -185,6 +185,14 @@ impl Shared {
         let Some(device) = self.find_device(qmp).await? else {
             return Ok("QEMU has no virtio-balloon device".to_owned());
         };
+        // The stream will overwrite the balloon, with whatever was asked of it meanwhile.
+        let status = qmp
+            .execute("query-status", json!({}))
+            .await?
+            .unwrap_or_default();
+        if status["status"] == "inmigrate" {
+            return Ok("the guest has not arrived yet".to_owned());
+        }
         let (mut sent, mut moved_at) = (None, Instant::now());
         let (mut surveyed, mut guest): (Option<(Survey, Instant)>, _) = (None, None);
         loop {

@@ -59,7 +59,14 @@ impl GuestPolicy {
     pub fn wish(&mut self, vm: &Situation<'_>) -> Wish {
         self.is_pinned = self.pinning.review(vm.now, &vm.sample.guest);
         let balloon = vm.sample.guest.balloon.filter(|_| !self.is_pinned);
-        let swap_floor = balloon.map(|balloon| self.swap_floor.at(vm.now, &swap(vm), balloon));
+        let swap_floor = balloon.map(|balloon| {
+            let floor = self.swap_floor.at(vm.now, &swap(vm), balloon);
+            // A page that is swapped out now would be sent twice.
+            match vm.sample.guest.is_migrating {
+                true => floor.max(balloon.guest.into()),
+                false => floor,
+            }
+        });
         let mut wish = match vm.budget {
             Some(budget) => self.budget.keep(vm, budget, balloon.zip(swap_floor)),
             None => self.budget.lift(vm),
@@ -140,6 +147,7 @@ impl GuestPolicy {
             stalls: vm.stalls,
         });
         plan.phase = Some(match phase {
+            Phase::AtFloor if vm.sample.guest.is_migrating => Phase::Resting,
             Phase::AtFloor if swap_floor > set_floor && cap <= swap_floor => Phase::NoSwap,
             phase => phase,
         });
