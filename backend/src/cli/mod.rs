@@ -5,6 +5,7 @@ mod attach;
 mod check;
 mod discover;
 mod doctor;
+mod drop;
 mod estimate;
 mod output;
 mod qemu;
@@ -74,6 +75,8 @@ fn run(command: Command) -> Result<(), Failure> {
         Command::Status(args) => status::run(&args),
         Command::Set(args) => set::run(&args),
         Command::Reload(args) => reload::run(&args),
+        Command::Drop(args) => drop::run(&args),
+        Command::Dial { addresses } => serve::dial(&addresses),
         Command::Attach(args) => attach::run(&args),
         Command::Doctor(args) => doctor::run(&args),
         Command::Completions { shell } => {

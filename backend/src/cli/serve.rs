@@ -1,7 +1,7 @@
 //! `pagepress serve`.
 
 use std::io::Write;
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -10,12 +10,13 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::args::ServeArgs;
 use super::output::notify::Notifier;
 use super::setup::reloader::Reloader;
-use super::setup::{Setup, folders, paths};
+use super::setup::{Setup, folders, keys, paths};
 use crate::control::report::ExtraDescription;
 use crate::control::status::Description;
 use crate::control::{Failure, Governor, Host, HostMemory, Settings, VmSettings, socket};
 use crate::device::Socket;
 use crate::metrics;
+use crate::peer::dialer;
 use crate::sys::files::allow_all_descriptors;
 use crate::sys::sandbox;
 
@@ -29,9 +30,10 @@ pub fn run(args: ServeArgs) -> Result<(), Failure> {
         TcpListener::bind(address)
             .map_err(|error| format!("cannot serve metrics on {address}: {error}"))
     };
+    let is_unattended = args.config.is_some() || std::env::var_os("NOTIFY_SOCKET").is_some();
     let http = match setup.daemon.metrics.map(listen).transpose() {
         // An unattended restart must not keep guests from their swap for want of a port.
-        Err(error) if args.config.is_some() || std::env::var_os("NOTIFY_SOCKET").is_some() => {
+        Err(error) if is_unattended => {
             log::error!("{error}; serving without them until the next restart");
             None
         }
@@ -39,11 +41,12 @@ pub fn run(args: ServeArgs) -> Result<(), Failure> {
     };
     allow_all_descriptors();
     folders::create(&setup)?;
+    let (links, peer_port) = keys::open(&setup.daemon, is_unattended)?;
     let mut needs = folders::needs(&setup, args.config.as_deref());
     let default_control = setup.default_control(&args);
     let config = args.config.as_ref().map(|path| path.display().to_string());
-    let host = Arc::new(Host::new(setup.settings.host, config));
-    let prepared = host.prepare(setup.settings)?.with(setup.extras);
+    let host = Arc::new(Host::new(setup.settings.host, config).with(links));
+    let prepared = host.prepare_with(setup.settings, setup.extras)?;
     let control = match &setup.daemon.control {
         Some(path) => Some(Socket::bind(&std::path::absolute(path)?, None)?),
         // A socket's path may be too long to add to, which is no reason not to serve.
@@ -87,6 +90,11 @@ pub fn run(args: ServeArgs) -> Result<(), Failure> {
         http.set_nonblocking(true)?;
         runtime.spawn(metrics::serve(http.try_into()?, Arc::clone(&host)));
     }
+    if let Some(port) = peer_port {
+        log::info!("peers are answered at {}", port.address()?);
+        let host = Arc::clone(&host);
+        port.start(Box::new(move |name| host.holdings(name)))?;
+    }
     let reloader = Arc::new(Reloader {
         args,
         cores,
@@ -127,6 +135,19 @@ pub fn run(args: ServeArgs) -> Result<(), Failure> {
     Ok(())
 }
 
+/// `pagepress dial`.
+pub fn dial(addresses: &[String]) -> Result<(), Failure> {
+    // SAFETY: this installs no handler. A signal to reload may go to every process of our name.
+    unsafe { libc::signal(libc::SIGHUP, libc::SIG_IGN) };
+    // The daemon has said what the kernel lacks.
+    sandbox::confine(&sandbox::Needs {
+        dials: true,
+        resolves: (addresses.iter()).any(|address| address.parse::<SocketAddr>().is_err()),
+        ..sandbox::Needs::default()
+    });
+    Ok(dialer::serve(addresses)?)
+}
+
 #[derive(Serialize)]
 struct Described {
     #[serde(flatten)]
@@ -139,9 +160,15 @@ fn dry_run(setup: &Setup) -> Result<(), Failure> {
     let Settings { host, vms } = &setup.settings;
     vms.iter().try_for_each(VmSettings::check)?;
     host.check(vms)?;
+    keys::peer_key(&setup.daemon)?;
+    keys::check_seal_key(&setup.daemon)?;
     let describe = |vm: &VmSettings| Described {
         description: vm.into(),
-        extra: setup.extras.vms.get(vm.name()).map(|&extra| extra.into()),
+        extra: setup
+            .extras
+            .vms
+            .get(vm.name())
+            .map(|extra| extra.clone().into()),
     };
     let vms: Vec<_> = vms.iter().map(describe).collect();
     let budget = host.budget.map(|budget| budget.0);

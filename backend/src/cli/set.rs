@@ -29,17 +29,17 @@ fn bytes(limit: Limit) -> Option<u64> {
 }
 
 fn set_for_vm(args: &SetArgs, running: &[Daemon]) -> Result<(), Failure> {
-    let vms = running.iter().flat_map(|daemon| {
-        (daemon.status.vms.iter()).map(move |vm| (&*vm.description.name, daemon))
-    });
-    let (name, daemon) = daemons::pick(vms.collect(), |vm| vm.0, args.vm.as_deref())?;
+    let (daemon, vm) = daemons::serving(running, args.vm.as_deref())?;
     let changes = [
         args.pool_min.map(|size| Change::PoolMin(size.0)),
         args.pool_max.map(|size| Change::PoolMax(size.0)),
         args.budget.map(bytes).map(Change::Budget),
         args.guest_min.map(bytes).map(Change::GuestMin),
     ];
-    let (vm, changes) = (name.to_owned(), changes.into_iter().flatten().collect());
+    let (vm, changes) = (
+        vm.description.name.clone(),
+        changes.into_iter().flatten().collect(),
+    );
     match args.slowdown.map(|slowdown| slowdown.0) {
         Some(share) => daemons::ask(
             &daemon.control,

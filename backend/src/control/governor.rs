@@ -81,6 +81,7 @@ impl Governor {
             act::publish(&plan.vms[&vm.id], vm, heard);
         }
         drop(balloons);
+        vms.iter().for_each(|vm| vm.device.holdings.expire());
         if let Some((total, budget)) = plan.total.zip(seen.total_budget) {
             act::tell_of_total(total, budget);
         }
@@ -99,7 +100,7 @@ impl Governor {
     ) -> (VmObservation, Heard) {
         let settings = vm.settings.lock();
         let mut seen = VmObservation::new(settings.limits, observe::counters(&vm.device));
-        seen.slowdown = *vm.slowdown.lock();
+        seen.slowdown = vm.extra.lock().slowdown;
         seen.reports = vm.device.reports.count.get();
         seen.cpu_time = (balloon.and_then(|_| vm.device.peer_cpu_time())).map(Seconds::from);
         if !self.host.policy.lock().wants_sample(elapsed, vm.id, &seen) {

@@ -1,14 +1,17 @@
 //! The set of VMs, and changing it to match new settings.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use super::failure::Failure;
 use super::leftovers::Leftovers;
 use super::qemu::Endpoint;
-use super::settings::{Extras, HostExtras, Settings, VmSettings};
+use super::settings::{Extras, HostExtras, Links, Settings, VmSettings};
 use super::vm::{self, Bound, Opened, Vm};
+use crate::peer::Holdings;
 use crate::sizing::{HostLimits, Policy, TotalPlan};
 use crate::store::ByteCount;
 use crate::sys::sync::Mutex;
@@ -25,6 +28,8 @@ pub struct Standing {
 pub struct Host {
     limits: Mutex<HostLimits>,
     extras: Mutex<HostExtras>,
+    /// The TLS settings in it never change, but would cost this type two traits that it was released with.
+    pub(super) links: AssertUnwindSafe<Links>,
     pub(super) leftovers: Mutex<Leftovers>,
     /// As of the last step.
     pub(super) total: Mutex<Option<TotalPlan>>,
@@ -48,12 +53,6 @@ pub struct Prepared {
     kept: Vec<(Arc<Vm>, VmSettings, Option<Endpoint>)>,
 }
 
-impl Prepared {
-    pub(crate) fn with(self, extras: Extras) -> Self {
-        Self { extras, ..self }
-    }
-}
-
 impl Host {
     pub fn new(limits: HostLimits, config: Option<String>) -> Self {
         Self {
@@ -61,6 +60,7 @@ impl Host {
             config,
             limits: Mutex::new(limits),
             extras: Mutex::default(),
+            links: AssertUnwindSafe::default(),
             leftovers: Mutex::default(),
             total: Mutex::default(),
             vms: Mutex::default(),
@@ -68,6 +68,11 @@ impl Host {
             standing: Mutex::default(),
             is_stale: AtomicBool::new(false),
         }
+    }
+
+    pub(crate) fn with(self, links: Links) -> Self {
+        let links = AssertUnwindSafe(links);
+        Self { links, ..self }
     }
 
     pub fn limits(&self) -> HostLimits {
@@ -84,6 +89,15 @@ impl Host {
 
     pub fn vms(&self) -> Vec<Arc<Vm>> {
         self.vms.lock().clone()
+    }
+
+    pub(super) fn vm(&self, name: &str) -> Result<Arc<Vm>, Failure> {
+        let vm = self.vms.lock().iter().find(|vm| vm.name() == name).cloned();
+        Ok(vm.ok_or(format!("there is no VM named {name:?}"))?)
+    }
+
+    pub(crate) fn holdings(&self, name: &str) -> Option<Arc<Holdings>> {
+        self.vm(name).ok().map(|vm| Arc::clone(&vm.device.holdings))
     }
 
     pub(super) fn stores_are_asleep(&self) -> bool {
@@ -108,7 +122,7 @@ impl Host {
     ) -> Result<(), Failure> {
         let _one_at_a_time = self.changing.lock();
         let (settings, extras) = read()?;
-        let added = self.commit(self.prepare(settings)?.with(extras))?;
+        let added = self.commit(self.prepare_with(settings, extras)?)?;
         added.iter().for_each(|vm| vm.announce());
         Ok(())
     }
@@ -126,6 +140,14 @@ impl Host {
 
     /// Opens all that `settings` needs, and starts no thread. It may wait for a disk.
     pub fn prepare(&self, settings: Settings) -> Result<Prepared, Failure> {
+        self.prepare_with(settings, Extras::default())
+    }
+
+    pub(crate) fn prepare_with(
+        &self,
+        settings: Settings,
+        extras: Extras,
+    ) -> Result<Prepared, Failure> {
         let is_many = self.config.is_some();
         let of = |name: &str, error: Failure| match is_many {
             true => format!("{name}: {error}").into(),
@@ -146,6 +168,9 @@ impl Host {
             };
             let old = vm.settings();
             old.check_change(&new)
+                .and_then(|()| {
+                    (extras.vms.get(&name)).map_or(Ok(()), |new| vm.extra().check_change(new))
+                })
                 .map_err(|cause| of(&name, cause.into()))?;
             let endpoint = match old.monitor == new.monitor {
                 true => None,
@@ -159,7 +184,7 @@ impl Host {
         for vm in bound {
             let name = vm.name().to_owned();
             made.extend(vm.new_state());
-            match vm.open(&settings.host) {
+            match vm.open(&settings.host, extras.vms.get(&name), &self.links) {
                 Ok(vm) => added.push(vm),
                 Err(error) => {
                     // These hold no page, but would pin their sizes.
@@ -171,7 +196,7 @@ impl Host {
         }
         Ok(Prepared {
             limits: settings.host,
-            extras: Extras::default(),
+            extras,
             added,
             kept,
         })
@@ -180,10 +205,10 @@ impl Host {
     /// Returns the VMs that it has started. It fails, and changes nothing, only if
     /// threads or descriptors have run out.
     pub fn commit(&self, change: Prepared) -> Result<Vec<Arc<Vm>>, Failure> {
-        let added = change
-            .added
-            .into_iter()
-            .map(|vm| vm.start(&self.policy, &change.extras).map(Arc::new));
+        let added = change.added.into_iter().map(|vm| {
+            vm.start(&self.policy, &change.extras, &self.links)
+                .map(Arc::new)
+        });
         let added = added.collect::<Result<Vec<_>, _>>()?;
         let mut vms = added.clone();
         for (vm, settings, endpoint) in change.kept {
@@ -222,6 +247,10 @@ impl Host {
             let troubles = [
                 (store.is_lost(), "its store was lost"),
                 (store.spill_is_failing(), "its spill is full or failing"),
+                (
+                    vm.device.holdings.progress.is_waiting.load(Relaxed),
+                    "its guest waits for its pages",
+                ),
             ];
             troubles.map(|(is_so, words)| is_so.then(|| format!("{:?}: {words}", vm.name())))
         };

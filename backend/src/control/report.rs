@@ -1,12 +1,14 @@
 //! The status with the fields that came after [`Status`] was released, which cannot gain
 //! any. As JSON, the two differ only in those. The field names are public.
 
+use std::net::SocketAddr;
 use std::ops::Deref;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
 use super::host::Host;
+use super::migration::{Migration, PeerReport};
 use super::savings::{Footprint, Saved, Slowdown};
 use super::settings::ExtraSettings;
 use super::status::{Status, VmStatus};
@@ -27,6 +29,10 @@ pub struct Report {
     pub saved: Saved,
     pub total_budget: Option<TotalReport>,
     pub removed: Vec<RemovedReport>,
+    pub peer_listen: Option<SocketAddr>,
+    pub peers: Vec<PeerReport>,
+    /// Sealed pages can be opened after the host has rebooted.
+    pub has_seal_key: bool,
     pub vms: Vec<VmReport>,
 }
 
@@ -80,6 +86,7 @@ pub struct VmReport {
     /// These two are `None` if it is.
     pub footprint: Option<Footprint>,
     pub slowdown: Option<Slowdown>,
+    pub migration: Migration,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
@@ -89,6 +96,7 @@ pub struct ExtraDescription {
     pub deep_after_seconds: Option<f64>,
     /// A fraction.
     pub slowdown_target: Option<f64>,
+    pub migratable: bool,
 }
 
 /// The pool's pages at one level, and the bytes of their records.
@@ -113,6 +121,7 @@ impl From<ExtraSettings> for ExtraDescription {
         Self {
             deep_after_seconds: extra.deep_after.map(|age| age.as_secs_f64()),
             slowdown_target: extra.slowdown,
+            migratable: extra.is_migratable,
         }
     }
 }
@@ -146,6 +155,9 @@ impl From<&Host> for Report {
             saved: footprints.map(|footprint| footprint.saved).sum(),
             total_budget: TotalReport::of(host),
             removed,
+            peer_listen: host.links.peer_listen,
+            peers: PeerReport::all(&host.links.peers),
+            has_seal_key: host.links.seal_key.is_some(),
             vms,
         }
     }
@@ -162,6 +174,7 @@ impl From<&Vm> for VmReport {
         Self {
             footprint: Some(Footprint::new(vm, &stats)),
             slowdown: Some(vm.into()),
+            migration: Migration::new(vm, stats.usage.stored_pages()),
             status: VmStatus::new(vm, stats),
             extra: vm.extra().into(),
             levels: Level::ALL.iter().map(level).collect(),

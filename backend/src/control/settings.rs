@@ -1,12 +1,15 @@
 //! What the operator has asked for, checked.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::device;
+use crate::peer::Peers;
 use crate::sizing::{HostLimits, VmLimits};
-use crate::store::{self, ByteCount, MAX_TIER_SIZE, MIN_TIER_SIZE};
+use crate::store::{self, ByteCount, MAX_TIER_SIZE, MIN_TIER_SIZE, vault};
+use crate::sys::secret::Secret;
 
 pub struct Settings {
     pub host: HostLimits,
@@ -24,15 +27,53 @@ pub struct VmSettings {
 }
 
 /// A VM's settings that came after [`VmSettings`] was released, which cannot gain fields.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct ExtraSettings {
     pub deep_after: Option<Duration>,
     pub slowdown: Option<f64>,
+    pub is_migratable: bool,
+    /// `None` to seal nothing.
+    pub sealed: Option<(SealedPath, vault::Limits)>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum SealedPath {
+    Given(PathBuf),
+    /// If this cannot be used, the state directory is.
+    Default(PathBuf),
+}
+
+impl SealedPath {
+    /// The file's name in a state directory.
+    pub const IN_STATE: &str = "sealed";
+
+    pub fn path(&self) -> &PathBuf {
+        let (Self::Given(path) | Self::Default(path)) = self;
+        path
+    }
 }
 
 impl ExtraSettings {
+    /// Refuses a change to `other` that a running VM cannot make.
+    pub fn check_change(&self, other: &Self) -> Result<(), String> {
+        let path = |extra: &Self| extra.sealed.as_ref().map(|sealed| sealed.0.path().clone());
+        match path(self) == path(other) {
+            true => Ok(()),
+            false => {
+                Err("sealed can only be changed by a restart; move the file meanwhile".to_owned())
+            }
+        }
+    }
+
     pub fn check(&self, vm: &VmSettings) -> Result<(), String> {
+        let keeps_none = self
+            .sealed
+            .as_ref()
+            .is_some_and(|sealed| sealed.1.keep.is_zero());
         match self.slowdown {
+            _ if self.is_migratable && keeps_none => Err(
+                "a migratable VM needs keep-sealed over 0s, or it would lose its swap when its QEMU exits".to_owned(),
+            ),
             Some(_) if vm.monitor.is_none() => Err(
                 "a slowdown target needs a monitor to move the balloon: give qmp or qmp-listen"
                     .to_owned(),
@@ -51,6 +92,14 @@ pub struct HostExtras {
     pub total_budget: Option<ByteCount>,
     /// Where the state directories go, if the config file says.
     pub state_folder: Option<PathBuf>,
+}
+
+/// What all of a daemon's VMs move and are saved with. It changes only with a restart.
+#[derive(Default)]
+pub struct Links {
+    pub peers: Peers,
+    pub peer_listen: Option<SocketAddr>,
+    pub seal_key: Option<Secret>,
 }
 
 /// What is not here stays as it is.

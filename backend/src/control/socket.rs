@@ -16,6 +16,7 @@ use tokio::time::timeout;
 
 use super::failure::Failure;
 use super::host::Host;
+use super::migration;
 use super::report::Report;
 use super::settings::{Extras, Settings};
 use super::status::Status;
@@ -79,6 +80,14 @@ pub(crate) enum ExtraRequest {
         changes: Vec<Change>,
     },
     SetTotalBudget(Option<u64>),
+    DropSealed {
+        vm: String,
+    },
+    StopWaiting {
+        vm: String,
+    },
+    /// Asks each peer, so that the status says how that went.
+    CheckPeers,
 }
 
 impl ExtraRequest {
@@ -109,6 +118,9 @@ impl ExtraRequest {
                 let bytes = bytes.map_or_else(none, |bytes| bytes.to_string());
                 log::info!("the host: limits set: total-budget {bytes}");
             }
+            Self::DropSealed { vm } => migration::drop_sealed(&*host.vm(&vm)?)?,
+            Self::StopWaiting { vm } => migration::stop_waiting(&*host.vm(&vm)?)?,
+            Self::CheckPeers => host.links.peers.check(),
         }
         Ok(())
     }

@@ -1,6 +1,6 @@
 //! One VM's device, from its socket being bound to its being stopped.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,10 +9,12 @@ use std::time::Duration;
 use super::decision::Decision;
 use super::failure::Failure;
 use super::qemu::{Balloon, Endpoint};
-use super::settings::{ExtraSettings, Extras, VmSettings};
+use super::settings::{ExtraSettings, Extras, Links, SealedPath, VmSettings};
 use crate::device::{Device, Server, Socket};
 use crate::sizing::{GuestPlan, HostLimits, Outlook, Policy, VmId};
 use crate::store::Store;
+use crate::store::vault::{Limits, Vault};
+use crate::sys::secret::Secret;
 use crate::sys::sync::Mutex;
 
 static NEXT_ID: AtomicU64 = AtomicU64::new(0);
@@ -28,6 +30,7 @@ pub struct Bound {
 pub struct Opened {
     bound: Bound,
     store: Store,
+    vault: Option<Vault>,
     disk_read: Duration,
 }
 
@@ -37,7 +40,7 @@ pub struct Vm {
     /// One read of the spill, timed at the start.
     pub(super) disk_read: Duration,
     pub(super) settings: Mutex<VmSettings>,
-    pub(super) slowdown: Mutex<Option<f64>>,
+    pub(super) extra: Mutex<ExtraSettings>,
     /// It changes only together with the settings' monitor.
     pub(super) balloon: Mutex<Option<Balloon>>,
     pub(super) decision: Mutex<Decision>,
@@ -78,7 +81,12 @@ impl Bound {
             .is_some_and(|spill| spill.overwrite)
     }
 
-    pub fn open(self, host: &HostLimits) -> Result<Opened, Failure> {
+    pub fn open(
+        self,
+        host: &HostLimits,
+        extra: Option<&ExtraSettings>,
+        links: &Links,
+    ) -> Result<Opened, Failure> {
         let VmSettings {
             store: options,
             limits,
@@ -90,7 +98,11 @@ impl Bound {
         {
             store.set_pool_max(limit, true);
         }
+        let sealed = extra.and_then(|extra| extra.sealed.as_ref());
+        let vault = sealed
+            .map(|(path, limits)| open_vault(&store, &options.state_dir, path, *limits, links));
         Ok(Opened {
+            vault: vault.transpose()?,
             bound: self,
             disk_read: store.time_disk().unwrap_or_default(),
             store,
@@ -98,19 +110,69 @@ impl Bound {
     }
 }
 
+fn open_vault(
+    store: &Store,
+    state_dir: &Path,
+    path: &SealedPath,
+    limits: Limits,
+    links: &Links,
+) -> Result<Vault, Failure> {
+    let open = |path: &Path| {
+        let secrets = links
+            .seal_key
+            .iter()
+            .cloned()
+            .chain([Secret::new(&store.lineage.seal_key())]);
+        Vault::open(store.name(), path, secrets.collect(), limits)
+    };
+    let in_state = state_dir.join(SealedPath::IN_STATE);
+    match (open(path.path()), path) {
+        (Err(error), SealedPath::Default(path)) if *path != in_state => {
+            log::warn!(
+                "{}: {error}; pages will be sealed in RAM instead",
+                store.name()
+            );
+            Ok(open(&in_state)?)
+        }
+        (outcome, _) => Ok(outcome?),
+    }
+}
+
 impl Opened {
-    pub fn start(self, policy: &Arc<Mutex<Policy>>, extras: &Extras) -> Result<Vm, Failure> {
+    pub fn start(
+        self,
+        policy: &Arc<Mutex<Policy>>,
+        extras: &Extras,
+        links: &Links,
+    ) -> Result<Vm, Failure> {
         let Self {
             bound,
             mut store,
+            vault,
             disk_read,
         } = self;
-        let extra = extras.vms.get(store.name());
-        if let Some(extra) = extra {
-            store.set_deep_after(extra.deep_after);
-        }
+        let extra = extras
+            .vms
+            .get(store.name())
+            .cloned()
+            .unwrap_or(ExtraSettings {
+                deep_after: store.deep_after(),
+                slowdown: None,
+                is_migratable: false,
+                sealed: None,
+            });
+        store.set_deep_after(extra.deep_after);
         store.start()?;
-        let device = Arc::new(Device::new(store, bound.settings.device));
+        let device = Arc::new(Device::with(
+            store,
+            bound.settings.device,
+            vault,
+            links.peers.clone(),
+        ));
+        device
+            .holdings
+            .is_migratable
+            .store(extra.is_migratable, Relaxed);
         let server = Server::start(Arc::clone(&device), bound.socket)?;
         let balloon = bound
             .endpoint
@@ -118,7 +180,7 @@ impl Opened {
         Ok(Vm {
             device,
             settings: Mutex::new(bound.settings),
-            slowdown: Mutex::new(extra.and_then(|extra| extra.slowdown)),
+            extra: Mutex::new(extra),
             id: NEXT_ID.fetch_add(1, Relaxed),
             disk_read,
             balloon: Mutex::new(balloon),
@@ -179,16 +241,18 @@ impl Vm {
         self.device.store.set_recompression(new.store.recompression);
         if let Some(extra) = extras.vms.get(self.name()) {
             self.device.store.set_deep_after(extra.deep_after);
-            *self.slowdown.lock() = extra.slowdown;
+            let holdings = &self.device.holdings;
+            holdings.is_migratable.store(extra.is_migratable, Relaxed);
+            if let Some((vault, (_, limits))) = holdings.vault.as_ref().zip(extra.sealed.as_ref()) {
+                vault.set_limits(*limits);
+            }
+            *self.extra.lock() = extra.clone();
         }
         *settings = new;
     }
 
     pub(crate) fn extra(&self) -> ExtraSettings {
-        ExtraSettings {
-            deep_after: self.device.store.deep_after(),
-            slowdown: *self.slowdown.lock(),
-        }
+        self.extra.lock().clone()
     }
 
     /// Finishes the requests under way and hangs up. The pages and the balloon stay.

@@ -27,6 +27,10 @@ pub struct Needs {
     pub connects: bool,
     /// To take on VMs while it runs: what it may read, and where it may make files.
     pub reloads: Option<(Vec<PathBuf>, Vec<PathBuf>)>,
+    /// To make TCP connections. Only the process that dials peers does.
+    pub dials: bool,
+    /// To look names up as well.
+    pub resolves: bool,
 }
 
 /// Allowed whatever their arguments. There is no way to make a socket, start a
@@ -67,6 +71,15 @@ const RELOAD_CALLS: &[libc::c_long] = &[
     #[cfg(target_arch = "x86_64")] libc::SYS_lchown,
 ];
 
+/// For connecting, and for the C library to look a name up.
+#[rustfmt::skip]
+const DIAL_CALLS: &[libc::c_long] = &[
+    libc::SYS_socket, libc::SYS_connect, libc::SYS_bind, libc::SYS_setsockopt, libc::SYS_sendmmsg, libc::SYS_ioctl,
+    libc::SYS_uname, libc::SYS_mmap, libc::SYS_mprotect, libc::SYS_readlinkat, libc::SYS_geteuid, libc::SYS_getuid,
+    libc::SYS_timerfd_create, libc::SYS_timerfd_settime,
+];
+const RESOLVER_READS: [&str; 4] = ["/etc", "/usr", "/lib", "/lib64"];
+
 /// No core dump is written, and other processes of this user cannot read our memory.
 pub fn forbid_dumps() -> io::Result<()> {
     setrlimit(
@@ -91,7 +104,21 @@ pub fn confine(needs: &Needs) -> Vec<String> {
 }
 
 fn restrict_files(needs: &Needs) -> Result<(), Failure> {
-    let (readable, writable) = needs.reloads.clone().unwrap_or_default();
+    let (mut readable, writable) = needs.reloads.clone().unwrap_or_default();
+    let mut net = AccessNet::from_all(ABI::V6);
+    if needs.dials {
+        net.remove(AccessNet::ConnectTcp);
+    }
+    if needs.resolves {
+        // The resolver's files get replaced, and a rule would stay with the old ones.
+        readable.extend(RESOLVER_READS.map(PathBuf::from));
+        // It is often a link to a file elsewhere.
+        readable.extend(
+            std::fs::canonicalize("/etc/resolv.conf")
+                .ok()
+                .and_then(|file| Some(file.parent()?.to_owned())),
+        );
+    }
     let read = AccessFs::ReadFile | AccessFs::ReadDir;
     let write = AccessFs::WriteFile
         | AccessFs::Truncate
@@ -105,7 +132,7 @@ fn restrict_files(needs: &Needs) -> Result<(), Failure> {
     }
     let status = Ruleset::default()
         .handle_access(AccessFs::from_all(ABI::V6))?
-        .handle_access(AccessNet::from_all(ABI::V6))?
+        .handle_access(net)?
         .scope(Scope::from_all(ABI::V6))?
         .create()?
         // To tell front-end processes apart.
@@ -158,6 +185,9 @@ fn restrict_calls(needs: &Needs) -> Result<(), Failure> {
     }
     if needs.reloads.is_some() {
         rules.extend(RELOAD_CALLS.iter().map(|&call| (call, Vec::new())));
+    }
+    if needs.dials {
+        rules.extend(DIAL_CALLS.iter().map(|&call| (call, Vec::new())));
     }
     // An error, not a kill: a C library that tries a newer call first, as it does
     // clone3, then falls back, and a daemon that holds a guest's swap lives on.
@@ -223,8 +253,8 @@ mod tests {
         let [ours, other] = [(); 2].map(|()| tempfile::tempdir().unwrap());
         let needs = Needs {
             socket_dirs: vec![ours.path().to_owned()],
-            connects: false,
             reloads: Some((Vec::new(), vec![ours.path().to_owned()])),
+            ..Needs::default()
         };
         let attempts = |dir: &tempfile::TempDir| {
             [

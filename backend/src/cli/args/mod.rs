@@ -30,6 +30,8 @@ pub enum Command {
     Set(SetArgs),
     /// Have the daemon read its config file again, and say if that fails
     Reload(ControlArgs),
+    /// Delete the sealed pages that are kept for a VM that may have been saved
+    Drop(DropArgs),
     /// Print the QEMU arguments, or the libvirt XML, for a VM
     Attach(AttachArgs),
     /// Check the host and a QEMU command line, and say how to mend what is wrong
@@ -43,6 +45,9 @@ pub enum Command {
     /// Write the man pages into a folder
     #[command(hide = true)]
     Man { dir: PathBuf },
+    /// Connect to peers for the daemon that has started this
+    #[command(hide = true, name = crate::peer::dialer::COMMAND)]
+    Dial { addresses: Vec<String> },
 }
 
 #[derive(Args)]
@@ -104,6 +109,19 @@ pub struct SetArgs {
     #[arg(long, value_name = "SIZE", group = "limits", value_parser = values::or_none(values::total_budget))]
     #[arg(conflicts_with_all = ["vm", "pool_min", "pool_max", "slowdown", "budget", "guest_min", "host_budget"])]
     pub total_budget: Option<values::Limit>,
+
+    #[command(flatten)]
+    pub control: ControlArgs,
+}
+
+#[derive(Args)]
+pub struct DropArgs {
+    /// The VM
+    pub vm: String,
+
+    /// Instead, have a guest that waits for its pages go on without them
+    #[arg(long)]
+    pub waiting: bool,
 
     #[command(flatten)]
     pub control: ControlArgs,

@@ -54,6 +54,22 @@ pub struct DaemonArgs {
     #[arg(long, value_name = "SIZE", value_parser = values::reserve)]
     pub host_reserve: Option<Reserve>,
 
+    /// Answer other daemons at this address, such as 0.0.0.0:9478, so that VMs can move from here
+    #[arg(long, value_name = "ADDR", value_parser = values::address)]
+    pub peer_listen: Option<SocketAddr>,
+
+    /// A daemon that VMs may move here from; give it once for each
+    #[arg(long, value_name = "ADDR", value_parser = values::peer)]
+    pub peer: Vec<String>,
+
+    /// The secret that peers share: 32 bytes or more, with mode 0600
+    #[arg(long, value_name = "FILE")]
+    pub peer_key: Option<PathBuf>,
+
+    /// The key for saved VMs' pages, made if missing [default: one in RAM, which a reboot loses]
+    #[arg(long, value_name = "FILE")]
+    pub seal_key: Option<PathBuf>,
+
     /// Run without seccomp and Landlock
     #[arg(long)]
     pub no_sandbox: bool,
@@ -129,6 +145,22 @@ pub struct VmArgs {
     /// Keep pages after the front-end process exits, and show them to the next one
     #[arg(long)]
     pub retain: bool,
+
+    /// Let QEMU migrate and save this VM
+    #[arg(long)]
+    pub migratable: bool,
+
+    /// The file for the pages of guests that may have been saved [default: beside the spill]
+    #[arg(long, value_name = "PATH")]
+    pub sealed: Option<PathBuf>,
+
+    /// How long those are kept; 0s keeps none
+    #[arg(long, value_name = "TIME", default_value = "30d", value_parser = values::age)]
+    pub keep_sealed: values::Age,
+
+    /// The cap on that file; the oldest pages go first [default: twice the size]
+    #[arg(long, value_name = "SIZE", value_parser = values::tier_size)]
+    pub sealed_max: Option<ByteCount>,
 
     /// The codec on the way in, or several, fastest first: lz64, wk64, wkdm, wk4x4, lz4, lzo, zstd
     #[arg(long, value_name = "NAME", default_value_t)]

@@ -156,6 +156,24 @@ pub fn address(text: &str) -> Result<SocketAddr, String> {
     .ok_or("expected an address and a port, such as 127.0.0.1:9477".to_owned())
 }
 
+/// The name is looked up at each use.
+pub fn peer(text: &str) -> Result<String, String> {
+    let is_host = |host: &str| {
+        !host.is_empty()
+            && host
+                .chars()
+                .all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
+    };
+    let is_named = (text.rsplit_once(':'))
+        .is_some_and(|(host, port)| is_host(host) && port.parse::<u16>().is_ok());
+    match is_named || text.parse::<SocketAddr>().is_ok() {
+        true => Ok(text.to_owned()),
+        false => {
+            Err("expected one host and its port, such as host2:9478 or [fd00::2]:9478".to_owned())
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

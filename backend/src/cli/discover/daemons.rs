@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use crate::cli::args::ControlArgs;
 use crate::cli::output::format::plain;
 use crate::control::Failure;
-use crate::control::report::Report;
+use crate::control::report::{Report, VmReport};
 use crate::control::socket::{self, Request, SUFFIX};
 
 pub struct Daemon {
@@ -90,6 +90,16 @@ fn listed(table: &str) -> BTreeSet<PathBuf> {
         .filter(|path| path.ends_with(SUFFIX))
         .map(PathBuf::from)
         .collect()
+}
+
+/// The VM of this name, or the only one, with its daemon.
+pub fn serving<'a>(
+    running: &'a [Daemon],
+    name: Option<&str>,
+) -> Result<(&'a Daemon, &'a VmReport), Failure> {
+    let vms =
+        (running.iter()).flat_map(|daemon| daemon.status.vms.iter().map(move |vm| (daemon, vm)));
+    pick(vms.collect(), |(_, vm)| &vm.description.name, name)
 }
 
 /// The one of `vms` that has this name, or the only one.

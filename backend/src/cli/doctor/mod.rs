@@ -4,6 +4,7 @@ mod command_line;
 mod findings;
 mod guest;
 mod host;
+mod moving;
 
 use std::path::Path;
 
@@ -28,6 +29,7 @@ pub fn run(args: &DoctorArgs) -> Result<(), Failure> {
     } else {
         host::check(&selection, &mut findings);
     }
+    moving::check(&args.selection, &mut findings)?;
     if let Some(qemu) = guest::Qemu::given(args)? {
         qemu.check(&selection.vms, &mut findings);
     }

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::{Setup, paths};
-use crate::control::{Failure, Monitor, VmSettings};
+use crate::control::{Failure, Monitor, SealedPath, VmSettings};
 use crate::sys::safe_paths;
 use crate::sys::sandbox::Needs;
 
@@ -64,6 +64,7 @@ pub fn needs(setup: &Setup, config: Option<&Path>) -> Needs {
                 .or_else(|| paths::spill_root().ok()),
         );
         writable.extend(vms.iter().flat_map(files).cloned());
+        writable.extend(sealed(setup).map(|sealed| sealed.path().clone()));
         // Editors replace a file, and a rule would stay with the old one.
         let real = config.canonicalize().unwrap_or_default();
         let readable = [
@@ -80,6 +81,7 @@ pub fn needs(setup: &Setup, config: Option<&Path>) -> Needs {
             .iter()
             .any(|vm| matches!(vm.monitor, Some(Monitor::Connect(_)))),
         reloads,
+        ..Needs::default()
     }
 }
 
@@ -87,10 +89,18 @@ pub fn needs(setup: &Setup, config: Option<&Path>) -> Needs {
 pub fn outside<'a>(setup: &'a Setup, needs: &Needs) -> Option<&'a PathBuf> {
     let (_, writable) = needs.reloads.as_ref()?;
     let is_outside = |path: &Path, dirs: &[PathBuf]| !dirs.iter().any(|dir| path.starts_with(dir));
-    setup.settings.vms.iter().find_map(|vm| {
+    let own = setup.settings.vms.iter().find_map(|vm| {
         let socket = sockets(vm).find(|path| is_outside(path, &needs.socket_dirs));
         socket.or_else(|| files(vm).find(|path| is_outside(path, writable)))
-    })
+    });
+    own.or(sealed(setup).find_map(|sealed| match sealed {
+        SealedPath::Given(path) => Some(path).filter(|path| is_outside(path, writable)),
+        SealedPath::Default(_) => None,
+    }))
+}
+
+fn sealed(setup: &Setup) -> impl Iterator<Item = &SealedPath> {
+    (setup.extras.vms.values()).filter_map(|extra| Some(&extra.sealed.as_ref()?.0))
 }
 
 /// The sockets that the daemon makes for a VM.

@@ -2,19 +2,21 @@
 
 mod config;
 pub mod folders;
+pub mod keys;
 pub mod paths;
 pub mod reloader;
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use self::config::Folders;
 use super::args::{DaemonArgs, ServeArgs, VmArgs};
 use crate::control::{
-    ExtraSettings, Extras, Failure, HostExtras, HostLimits, Monitor, Reserve, Settings, VmLimits,
-    VmSettings, socket,
+    ExtraSettings, Extras, Failure, HostExtras, HostLimits, Monitor, Reserve, SealedPath, Settings,
+    VmLimits, VmSettings, socket,
 };
 use crate::device;
-use crate::store::{self, MAX_TIER_SIZE, Recompression, SpillOptions};
+use crate::store::{self, MAX_TIER_SIZE, Recompression, SpillOptions, vault};
 
 const DEFAULT_RESERVE: Reserve = Reserve::Share(0.05);
 
@@ -44,6 +46,10 @@ impl Setup {
             metrics: args.daemon.metrics.or(file.daemon.metrics),
             control: args.daemon.control.clone().or(file.daemon.control),
             host_reserve: args.daemon.host_reserve.or(file.daemon.host_reserve),
+            peer_listen: args.daemon.peer_listen.or(file.daemon.peer_listen),
+            peer: [&args.daemon.peer[..], &file.daemon.peer].concat(),
+            peer_key: args.daemon.peer_key.clone().or(file.daemon.peer_key),
+            seal_key: args.daemon.seal_key.clone().or(file.daemon.seal_key),
             no_sandbox: args.daemon.no_sandbox || file.daemon.no_sandbox,
         };
         let host = HostExtras {
@@ -62,7 +68,9 @@ impl Setup {
         folders: Option<Folders>,
     ) -> Self {
         let reserve = daemon.host_reserve.unwrap_or(DEFAULT_RESERVE);
-        let named = vms.iter().map(|(vm, extra)| (vm.name().to_owned(), *extra));
+        let named = vms
+            .iter()
+            .map(|(vm, extra)| (vm.name().to_owned(), extra.clone()));
         Self {
             extras: Extras {
                 host: None,
@@ -175,6 +183,17 @@ fn vm_settings(
     let extra = ExtraSettings {
         deep_after: args.deep_after.0,
         slowdown: args.slowdown.0,
+        is_migratable: args.migratable,
+        sealed: Some((
+            match args.sealed.clone() {
+                Some(path) => SealedPath::Given(absolute(path)),
+                None => SealedPath::Default(paths::sealed(&settings.store)),
+            },
+            vault::Limits {
+                keep: args.keep_sealed.0.unwrap_or(Duration::MAX),
+                max: args.sealed_max,
+            },
+        )),
     };
     extra.check(&settings)?;
     Ok((settings, extra))

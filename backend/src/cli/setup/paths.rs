@@ -4,10 +4,12 @@
 //! same command finds them again.
 
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
-use crate::control::Failure;
+use crate::control::{Failure, SealedPath};
+use crate::store;
 
 /// With a folder such as `/run/pagepress`, a socket's path then stays under 108 bytes.
 const MAX_FILE_NAME: usize = 48;
@@ -49,6 +51,22 @@ pub fn spill_root() -> Result<PathBuf, Failure> {
     .or_else(|| Some(HOME.as_ref()?.join(".local/state")))
     .ok_or("there is no home folder to put the spill in; pass --spill")?;
     Ok(base.join("pagepress"))
+}
+
+/// Beside the spill, if that is a file.
+pub fn sealed(store: &store::Options) -> PathBuf {
+    let is_device = |path: &Path| {
+        path.metadata()
+            .is_ok_and(|meta| meta.file_type().is_block_device())
+    };
+    match store.spill.as_ref().filter(|spill| !is_device(&spill.path)) {
+        Some(spill) => {
+            let mut path = spill.path.clone().into_os_string();
+            path.push(".sealed");
+            path.into()
+        }
+        None => store.state_dir.join(SealedPath::IN_STATE),
+    }
 }
 
 /// The socket's name, and a hash to tell apart sockets of one name in two folders.

@@ -1,5 +1,6 @@
 //! `pagepress status`.
 
+mod migration;
 mod savings;
 mod text;
 

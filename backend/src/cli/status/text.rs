@@ -1,13 +1,14 @@
 //! The status of VMs as people read it: one in full, or many in a table.
 
+use super::migration;
 use super::savings::{self, percent, saved_bytes};
 use crate::cli::output::format::{plain, size, time};
 use crate::codec::PAGE_SIZE;
 use crate::control::report::{LevelReport, VmReport};
 use crate::control::status::{Faults, VmStatus};
 
-fn state(vm: &VmStatus) -> &'static str {
-    match vm {
+fn state(vm: &VmReport) -> &'static str {
+    let usual = match vm.status {
         VmStatus {
             store_lost: true, ..
         } => "STORE LOST",
@@ -19,7 +20,8 @@ fn state(vm: &VmStatus) -> &'static str {
             connected: true, ..
         } => "connected",
         _ => "waiting for QEMU",
-    }
+    };
+    migration::state(&vm.migration).unwrap_or(usual)
 }
 
 fn pages(count: u64) -> String {
@@ -152,6 +154,7 @@ pub fn in_full(vm: &VmReport) -> String {
             .clone()
             .map(|trouble| ("Balloon", trouble)),
     );
+    rows.extend(migration::rows(vm));
     if vm.refused_requests > 0 {
         rows.push((
             "Refused",

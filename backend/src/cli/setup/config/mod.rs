@@ -49,7 +49,14 @@ pub struct File {
 
 const MAX_LEN: u64 = 16 << 20;
 /// Keys that no two VMs can share.
-const OWN_KEYS: [&str; 5] = ["socket-path", "state-dir", "spill", "qmp", "qmp-listen"];
+const OWN_KEYS: [&str; 6] = [
+    "socket-path",
+    "state-dir",
+    "spill",
+    "sealed",
+    "qmp",
+    "qmp-listen",
+];
 
 pub fn read(path: &Path) -> Result<File, Failure> {
     let mut bytes = Vec::new();

@@ -4,7 +4,7 @@ use std::error::Error as _;
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use clap::{Arg, Args, Command};
+use clap::{Arg, ArgAction, Args, Command};
 use toml::de::{DeTable, DeValue};
 
 use crate::cli::output::format::one_line;
@@ -89,7 +89,16 @@ impl Source<'_> {
                     .chain(also.iter().map(|&key| key.to_owned()));
                 return Err((entry.line, unknown(entry.key, known, &elsewhere, place)));
             };
-            flags.extend(self.flag(arg, entry).map_err(|cause| (entry.line, cause))?);
+            let values = match (arg.get_action(), entry.value) {
+                (ArgAction::Append, DeValue::Array(list)) => {
+                    list.iter().map(|item| item.get_ref()).collect()
+                }
+                (_, value) => vec![value],
+            };
+            for value in values {
+                let flag = self.flag(arg, &Entry { value, ..*entry });
+                flags.extend(flag.map_err(|cause| (entry.line, cause))?);
+            }
             // Parsed as it grows, so that an error is this line's.
             if let Err(error) = command.try_get_matches_from_mut(&flags) {
                 let cause = match (error.source(), entry.value) {
@@ -114,7 +123,7 @@ impl Source<'_> {
         let mut flag = OsString::from(format!("--{key}"));
         let is_path = arg
             .get_value_names()
-            .is_some_and(|names| names[0] == "PATH" || names[0] == "DIR");
+            .is_some_and(|names| ["PATH", "DIR", "FILE"].contains(&names[0].as_str()));
         let value: OsString = match (arg.get_action().takes_values(), entry.value) {
             (false, DeValue::Boolean(on)) => return Ok(on.then_some(flag)),
             (false, _) => return Err(format!("{key} takes true or false, without quotes")),
