@@ -14,6 +14,13 @@ groups:
         annotations:
           summary: "Pages that {{ $labels.vm }} on {{ $labels.instance }} swapped out are gone. Reboot the guest."
 
+      - alert: PagepressMoveStuck
+        expr: pagepress_migration_state{state=~"waiting|cannot_seal"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The pages of {{ $labels.vm }} on {{ $labels.instance }} cannot be fetched or sealed. pagepress status says why."
+
       - alert: PagepressReadsFailing
         expr: sum by (instance, vm) (increase(pagepress_refused_requests_total{reason=~"damaged|store_lost|spill_failed"}[5m])) > 0
         labels: {severity: critical}

@@ -30,6 +30,19 @@ tests:
 
   - interval: 1m
     input_series:
+      - {series: 'pagepress_migration_state{instance="h",vm="a",state="waiting"}', values: 0x19 1x20}
+      - {series: 'pagepress_migration_state{instance="h",vm="b",state="sending"}', values: 1x40}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: PagepressMoveStuck, exp_alerts: []}
+      - eval_time: 38m
+        alertname: PagepressMoveStuck
+        exp_alerts:
+          - exp_labels: {instance: h, vm: a, state: waiting, severity: critical}
+            exp_annotations:
+              summary: "The pages of a on h cannot be fetched or sealed. pagepress status says why."
+
+  - interval: 1m
+    input_series:
       - {series: 'pagepress_refused_requests_total{instance="h",vm="a",reason="damaged"}', values: 0x19 1+1x20}
       - {series: 'pagepress_refused_requests_total{instance="h",vm="a",reason="unsupported"}', values: 0+1x40}
     alert_rule_test:

@@ -3,6 +3,7 @@
 
 mod catalogue;
 mod http;
+mod migration;
 mod samples;
 mod savings;
 mod sizing;
