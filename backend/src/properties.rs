@@ -4,7 +4,9 @@
 pub use crate::codec::lz64;
 pub use crate::codec::test_pages::noisy_page;
 pub use crate::device::properties::{extensions, requests};
+pub use crate::peer::properties::peers;
 pub use crate::store::properties::{decoders, groups, recovery};
+pub use crate::store::tests::copies::sealed;
 pub use crate::store::tests::sandpit::Sandpit;
 
 #[cfg(test)]
@@ -35,6 +37,16 @@ mod tests {
     #[test]
     fn any_damage_to_a_stopped_store_gives_right_pages_or_errors() {
         holds_for_seeded_inputs(super::recovery, 400);
+    }
+
+    #[test]
+    fn any_damage_to_a_sealed_file_gives_right_pages_or_errors() {
+        holds_for_seeded_inputs(super::sealed, 400);
+    }
+
+    #[test]
+    fn nothing_that_a_peer_says_harms_either_side() {
+        holds_for_seeded_inputs(super::peers, 1000);
     }
 
     #[test]

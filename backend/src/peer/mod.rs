@@ -15,6 +15,8 @@ pub mod listener;
 mod message;
 mod peers;
 mod progress;
+#[cfg(any(test, fuzzing))]
+pub mod properties;
 mod receiver;
 mod sender;
 

@@ -1,5 +1,6 @@
 //! Tests that need the store's insides. The fuzz targets use the properties too.
 
+pub mod copies;
 pub mod properties;
 #[cfg(test)]
 mod races;

@@ -23,19 +23,19 @@ use crate::store::{Scratch, Slot, Store};
 use crate::sys::sched::Priority;
 
 /// Two chunks of the table; every twentieth slot is used.
-const SLOTS: u32 = 1024;
+pub(crate) const SLOTS: u32 = 1024;
 const BLOCK: usize = 512;
 
 /// A file's path, its length, and its blocks that are not zero, by offset.
 type Image = (PathBuf, u64, Vec<(u64, Vec<u8>)>);
 
-/// A stopped store with pages of every kind in every tier, and stale copies of them.
+/// A stopped store that [`fill`] has filled.
 struct Original {
     sandpit: Sandpit,
     files: Vec<Image>,
 }
 
-fn page_of(slot: u32, generation: u64) -> Page {
+pub(super) fn page_of(slot: u32, generation: u64) -> Page {
     let mut page = [0; PAGE_SIZE];
     let seed = generation << 32 | u64::from(slot);
     match slot % 100 {
@@ -92,55 +92,60 @@ fn spill_some(store: &Store) {
     }
 }
 
+/// Gives a new store pages of every kind in every tier, and stale copies of them.
+pub(super) fn fill(store: &Store) {
+    let dictionary =
+        Dictionary::new(page_of(60, 1)[..600].to_vec()).expect("any bytes are a dictionary");
+    store
+        .dictionaries
+        .insert(Packing(2), dictionary.into())
+        .expect("room");
+    // Each lot is written after the ones before it are packed, deepened or spilled.
+    for (slots, depth, spills) in [
+        (0..300, 0, false),
+        (300..400, 2, false),
+        (400..500, 1, false),
+        (500..800, 0, true),
+        (800..900, 2, false),
+        (900..SLOTS, 1, false),
+    ] {
+        [pack_zones, deepen_zones][..depth]
+            .iter()
+            .for_each(|stage| stage(store));
+        if spills {
+            spill_some(store);
+        }
+        for (generation, slot) in [0, 1]
+            .into_iter()
+            .flat_map(|pass| slots.clone().map(move |slot| (pass, slot)))
+        {
+            if slot % 20 == 0 {
+                store
+                    .write(
+                        Slot(slot),
+                        &page_of(slot, generation),
+                        &mut Scratch::default(),
+                    )
+                    .expect("room");
+            }
+        }
+    }
+    for is_spilled in [false, true] {
+        let is_wanted = |(_, entry)| match entry {
+            Entry::Pool(extent) | Entry::Spill(extent) => {
+                extent.is_deep() && is_spilled == (entry == Entry::Spill(extent))
+            }
+            _ => false,
+        };
+        assert!(store.index.table().entries().any(is_wanted));
+    }
+}
+
 impl Original {
     fn new() -> Self {
         let sandpit = Sandpit::new(SLOTS);
         let store = Store::open(&sandpit.options).expect("a new store opens");
-        let dictionary =
-            Dictionary::new(page_of(60, 1)[..600].to_vec()).expect("any bytes are a dictionary");
-        store
-            .dictionaries
-            .insert(Packing(2), dictionary.into())
-            .expect("room");
-        // Each lot is written after the ones before it are packed, deepened or spilled.
-        for (slots, depth, spills) in [
-            (0..300, 0, false),
-            (300..400, 2, false),
-            (400..500, 1, false),
-            (500..800, 0, true),
-            (800..900, 2, false),
-            (900..SLOTS, 1, false),
-        ] {
-            [pack_zones, deepen_zones][..depth]
-                .iter()
-                .for_each(|stage| stage(&store));
-            if spills {
-                spill_some(&store);
-            }
-            for (generation, slot) in [0, 1]
-                .into_iter()
-                .flat_map(|pass| slots.clone().map(move |slot| (pass, slot)))
-            {
-                if slot % 20 == 0 {
-                    store
-                        .write(
-                            Slot(slot),
-                            &page_of(slot, generation),
-                            &mut Scratch::default(),
-                        )
-                        .expect("room");
-                }
-            }
-        }
-        for is_spilled in [false, true] {
-            let is_wanted = |(_, entry)| match entry {
-                Entry::Pool(extent) | Entry::Spill(extent) => {
-                    extent.is_deep() && is_spilled == (entry == Entry::Spill(extent))
-                }
-                _ => false,
-            };
-            assert!(store.index.table().entries().any(is_wanted));
-        }
+        fill(&store);
         drop(store);
         let state = fs::read_dir(&sandpit.options.state_dir)
             .expect("the state")
