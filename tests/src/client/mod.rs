@@ -3,5 +3,6 @@
 mod libblkio;
 pub mod pages;
 pub mod raw;
+pub mod stand_in;
 
 pub use libblkio::*;

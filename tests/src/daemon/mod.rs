@@ -4,6 +4,8 @@ pub mod estimate;
 pub mod faulty_disk;
 pub mod fleet;
 pub mod metrics;
+pub mod pair;
 mod process;
+pub mod relay;
 
 pub use process::{Daemon, allocated};

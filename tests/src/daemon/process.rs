@@ -200,6 +200,20 @@ impl Daemon {
         command::pagepress(&[&args[..1], &["--control", &control], &args[1..]].concat())
     }
 
+    /// Where the latest process answers its peers.
+    pub fn peer_address(&self) -> Result<SocketAddr> {
+        let log = self.log();
+        let (_, rest) = log
+            .split_once("peers are answered at ")
+            .context("no peer port")?;
+        Ok(rest.lines().next().unwrap_or(rest).parse()?)
+    }
+
+    /// The file that it seals pages in, unless a flag says.
+    pub fn sealed(&self) -> PathBuf {
+        self.spill.with_extension("sealed")
+    }
+
     pub fn metrics_address(&self) -> Result<SocketAddr> {
         self.address.context("the daemon was never started")
     }

@@ -2,4 +2,5 @@
 
 pub mod kills;
 pub mod model;
+pub mod scripted;
 pub mod steps;

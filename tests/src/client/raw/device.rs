@@ -1,7 +1,9 @@
 //! The vhost-user conversation, in the order that QEMU holds it.
 
+use std::fs::File;
 use std::io::Write;
 use std::net::Shutdown;
+use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -10,15 +12,19 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use pagepress_protocol::MAX_QUEUES;
-use vhost::VhostBackend;
+use rustix::fs::{MemfdFlags, memfd_create};
 use vhost::vhost_user::message::{FrontendReq, VhostUserConfigFlags, VhostUserHeaderFlag};
-use vhost::vhost_user::{Frontend, VhostUserFrontend, VhostUserProtocolFeatures};
+use vhost::vhost_user::{
+    Frontend, VhostUserFrontend, VhostUserProtocolFeatures, VhostUserVirtioFeatures,
+};
+use vhost::{VhostBackend, VhostUserDirtyLogRegion};
 use virtio_bindings::virtio_ring::VIRTIO_RING_F_EVENT_IDX;
 
 use super::memory::Memory;
 use super::ring::{Ring, TIMEOUT_SECONDS};
 
 const EVENT_IDX: u64 = 1 << VIRTIO_RING_F_EVENT_IDX;
+const LOG_ALL: u64 = VhostUserVirtioFeatures::LOG_ALL.bits();
 
 /// A connection; dropping it disconnects. Rings and memory outlive it.
 pub struct Device {
@@ -40,7 +46,11 @@ impl Device {
 
     /// Connects a guest that has its memory already.
     pub fn reconnect(socket: &Path, memory: &Memory) -> Result<Self> {
-        let socket = UnixStream::connect(socket)?;
+        Self::over(UnixStream::connect(socket)?, memory)
+    }
+
+    /// The same on a connection that is made.
+    pub fn over(socket: UnixStream, memory: &Memory) -> Result<Self> {
         let mut device = Self {
             memory: memory.clone(),
             features: 0,
@@ -56,7 +66,8 @@ impl Device {
             frontend.set_protocol_features(
                 VhostUserProtocolFeatures::MQ
                     | VhostUserProtocolFeatures::CONFIG
-                    | VhostUserProtocolFeatures::REPLY_ACK,
+                    | VhostUserProtocolFeatures::REPLY_ACK
+                    | (offered & VhostUserProtocolFeatures::LOG_SHMFD),
             )?;
             // From here on, a message has taken effect when its call returns.
             frontend.set_hdr_flags(VhostUserHeaderFlag::NEED_REPLY);
@@ -72,12 +83,10 @@ impl Device {
     fn talk<T>(&self, messages: impl FnOnce(&mut Frontend) -> Result<T>) -> Result<T> {
         let (answered, answer) = mpsc::channel::<()>();
         let timeout = Duration::from_secs(TIMEOUT_SECONDS.into());
-        let socket = &self.socket;
         thread::scope(|scope| {
             scope.spawn(move || {
                 if answer.recv_timeout(timeout) == Err(RecvTimeoutError::Timeout) {
-                    // This fails only if the device has hung up first.
-                    let _ = socket.shutdown(Shutdown::Both);
+                    self.hang_up();
                 }
             });
             let _answered = answered;
@@ -85,16 +94,43 @@ impl Device {
         })
     }
 
+    pub fn hang_up(&self) {
+        // This fails only if the device has hung up first.
+        let _ = self.socket.shutdown(Shutdown::Both);
+    }
+
     /// Sets features and memory, as each driver does that takes the device over.
     pub fn negotiate(&mut self, event_idx: bool) -> Result<()> {
         ensure!(self.features & EVENT_IDX != 0, "EVENT_IDX is not offered");
         self.event_idx = event_idx;
-        let declined = if event_idx { 0 } else { EVENT_IDX };
         self.talk(|frontend| {
-            frontend.set_features(self.features & !declined)?;
+            frontend.set_features(self.accepted())?;
             frontend.set_mem_table(&self.memory.table()?)?;
             Ok(())
         })
+    }
+
+    fn accepted(&self) -> u64 {
+        self.features & !LOG_ALL & !(if self.event_idx { 0 } else { EVENT_IDX })
+    }
+
+    /// Has the device log its writes, or stop that, as QEMU does when a migration begins or ends.
+    pub fn set_logging(&self, is_on: bool) -> Result<()> {
+        let features = self.accepted() | if is_on { LOG_ALL } else { 0 };
+        self.talk(|frontend| Ok(frontend.set_features(features)?))
+    }
+
+    /// Gives the device a new bitmap to log in, and returns that.
+    pub fn new_log(&self) -> Result<File> {
+        let log = File::from(memfd_create("log", MemfdFlags::CLOEXEC)?);
+        let region = VhostUserDirtyLogRegion {
+            mmap_size: Memory::END / 4096 / 8,
+            mmap_offset: 0,
+            mmap_handle: log.as_raw_fd(),
+        };
+        log.set_len(region.mmap_size)?;
+        self.talk(|frontend| Ok(frontend.set_log_base(0, Some(region))?))?;
+        Ok(log)
     }
 
     pub fn config(&self, offset: u32, len: u32) -> Result<Vec<u8>> {

@@ -93,6 +93,22 @@ impl Memory {
         self.read(0, self.allocated.load(Ordering::Relaxed) as usize)
     }
 
+    /// The same bytes in new memory, as a guest has them after a restore.
+    pub fn duplicate(&self) -> Result<Self> {
+        let (copy, bytes) = (Self::new()?, self.snapshot());
+        copy.place(&bytes);
+        Ok(copy)
+    }
+
+    /// This arena's place in a [`Self::duplicate`].
+    pub fn moved_to(&self, copy: &Self) -> Self {
+        Self {
+            space: self.space.clone(),
+            allocated: Arc::new(self.allocated.load(Ordering::Relaxed).into()),
+            regions: copy.regions.clone(),
+        }
+    }
+
     pub(super) fn load(&self, address: u64) -> u16 {
         let value = self.regions.load(GuestAddress(address), Ordering::SeqCst);
         u16::from_le(value.expect(IN_RANGE))

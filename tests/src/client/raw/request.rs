@@ -119,6 +119,14 @@ impl Request {
         self
     }
 
+    /// The same request in a duplicate of its memory.
+    pub fn moved_to(&self, copy: &Memory) -> Self {
+        Self {
+            memory: copy.clone(),
+            ..self.clone()
+        }
+    }
+
     pub fn status(&self) -> Status {
         match self.memory.read(self.status, 1)[0] {
             UNWRITTEN | S_PENDING => Status::Unwritten,

@@ -114,6 +114,16 @@ impl Ring {
         })
     }
 
+    /// The same ring in a duplicate of its memory.
+    pub fn moved_to(&self, copy: &Memory) -> Result<Self> {
+        Ok(Self {
+            memory: copy.clone(),
+            call: Some(EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK)?),
+            kick: EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK)?,
+            ..*self
+        })
+    }
+
     pub(super) fn addresses(&self) -> Result<VringConfigData> {
         Ok(VringConfigData {
             queue_max_size: self.size,
@@ -194,6 +204,28 @@ impl Ring {
         self.used_index() != self.next_used
     }
 
+    /// Scribbles on the used ring. Returns how many lengths that has changed.
+    pub fn change_used_lengths(&self, change: impl Fn(u32) -> u32) -> usize {
+        let addresses =
+            (0..u64::from(self.size)).map(|entry| self.used + ENTRIES + USED_ENTRY * entry + 4);
+        let is_changed = |&address: &u64| {
+            let len = self.word(address);
+            self.memory.write(address, &change(len).to_le_bytes());
+            change(len) != len
+        };
+        addresses.filter(is_changed).count()
+    }
+
+    fn word(&self, address: u64) -> u32 {
+        let bytes = self.memory.read(address, 4).try_into();
+        u32::from_le_bytes(bytes.expect("four bytes were read"))
+    }
+
+    /// Whether the device has completed all that was offered.
+    pub fn is_drained(&self) -> bool {
+        self.used_index() == self.next_avail
+    }
+
     /// Sleeps until the device signals; gives the number of signals.
     pub fn wait_for_signal(&self) -> Result<u64> {
         let call = self.call.as_ref().context("no call descriptor")?;
@@ -227,11 +259,9 @@ impl Ring {
         }
         let entry = self.used + ENTRIES + USED_ENTRY * u64::from(self.next_used % self.size);
         self.next_used = self.next_used.wrapping_add(1);
-        let word = |address| self.memory.read(address, 4).try_into();
-        let word = |address| u32::from_le_bytes(word(address).expect("four bytes were read"));
         Ok(Used {
-            head: word(entry).try_into()?,
-            len: word(entry + 4),
+            head: self.word(entry).try_into()?,
+            len: self.word(entry + 4),
         })
     }
 
