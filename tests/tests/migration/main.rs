@@ -1,0 +1,5 @@
+//! Saving, restoring and moving scripted guests. The `guest` suite does the same with QEMU.
+
+mod generations;
+mod sealing;
+mod support;
