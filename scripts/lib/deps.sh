@@ -34,6 +34,11 @@ need_guest() {
     need_kernel "linux-image-$(guest_flavour)"
 }
 
+# Debian's newest QEMU, as the command qemu-newest.
+need_newest_qemu() {
+    [[ -x $PAGEPRESS_CACHE/bin/qemu-newest ]] || in_cache fetch_from_backports qemu-newest trixie
+}
+
 is_ubuntu() {
     grep -qiE '^ID(_LIKE)?=.*ubuntu' /etc/os-release
 }
@@ -110,7 +115,7 @@ in_cache() (
 
 # It sees no package as installed, so what the host has does not change its choices.
 private_apt() {
-    LC_ALL=C apt-get -c "$PAGEPRESS_CACHE/apt/conf" -o Dir::State::status=/dev/null "$@"
+    LC_ALL=C apt-get -c "${APT_CONF:-$PAGEPRESS_CACHE/apt/conf}" -o Dir::State::status=/dev/null "$@"
 }
 
 # Mirrors drop superseded packages, so lists are trusted for an hour only.
@@ -206,6 +211,31 @@ print_wrapper() {
         ;;
     esac
     echo "exec$(printf ' %q' "$program" "${flags[@]}") \"\$@\""
+}
+
+# fetch_from_backports COMMAND SUITE: that suite's backported QEMU, from the host's Debian mirror.
+# It needs a newer C library than the host may have, and so brings its own.
+fetch_from_backports() {
+    local root=$PAGEPRESS_CACHE/packages/$1 mirror suite
+    # shellcheck disable=SC2016 # apt expands it
+    mirror=$(private_apt indextargets --format '$(REPO_URI)' 'Label: Debian' | head -1)
+    [[ $mirror ]] || { echo "$1 needs a Debian mirror among the host's package sources" >&2 && return 1; }
+    mkdir -p lists/partial
+    for suite in "$2" "$2-backports"; do
+        echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror $suite main"
+    done >sources.list
+    printf 'Dir::%s "%s";\n' State::Lists "$PWD/lists" Cache "$PWD" Etc::SourceList "$PWD/sources.list" \
+        Etc::SourceParts /dev/null | cat "$PAGEPRESS_CACHE/apt/conf" - >conf
+    local APT_CONF=$PWD/conf
+    private_apt -qq update
+    echo "APT::Default-Release \"$2-backports\";" >>conf
+    # shellcheck disable=SC2046 # one package a word
+    unpack $(with_dependencies qemu-system-x86)
+    rm -rf "$root"
+    mv root "$root"
+    print_wrapper "$root" "$root/usr/bin/qemu-system-x86_64" |
+        sed "s|^export LD_LIBRARY_PATH|libraries|; s|^exec|exec '$root/usr/lib64/ld-linux-x86-64.so.2' --library-path \"\$libraries\"|" >wrapper
+    install -m 755 wrapper "$PAGEPRESS_CACHE/bin/$1"
 }
 
 can_fetch() {

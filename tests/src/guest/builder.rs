@@ -32,7 +32,10 @@ const LEAN_KERNEL_ARGS: &str = "norandmaps mitigations=off init_on_alloc=0 rando
 pub struct Builder {
     kernel: Option<Kernel>,
     accel: Option<Accel>,
+    /// The name that QEMU has in the cache.
+    emulator: &'static str,
     ram_mib: u64,
+    odd_kib: u64,
     /// `None` leaves RAM to the other arguments.
     ram_backend: Option<String>,
     /// The folder of a whole system to boot.
@@ -55,7 +58,9 @@ impl Default for Builder {
         Self {
             kernel: None,
             accel: None,
+            emulator: "qemu-system-x86_64",
             ram_mib: 128,
+            odd_kib: 0,
             ram_backend: Some("memory-backend-memfd,share=on".into()),
             system: None,
             vcpus: 1,
@@ -101,8 +106,21 @@ impl Builder {
         self
     }
 
+    /// The newest QEMU that Debian has, which `scripts/test --slow` fetches.
+    pub fn newest_qemu(mut self) -> Self {
+        self.emulator = "qemu-newest";
+        self
+    }
+
     pub fn ram_mib(mut self, mib: u64) -> Self {
         self.ram_mib = mib;
+        self
+    }
+
+    /// Before 9.0, QEMU misses writes of an emulated vCPU during a live migration, unless the
+    /// size of RAM is no multiple of 256 KiB.
+    pub fn fit_for_migration(mut self) -> Self {
+        self.odd_kib = 8;
         self
     }
 
@@ -270,6 +288,12 @@ impl Builder {
         Qemu::spawn(qemu, dir)
     }
 
+    /// Starts a QEMU that waits for this guest to be migrated to it.
+    pub fn expect(&self) -> Result<Guest> {
+        let builder = self.clone().qemu_args(&["-incoming", "defer"]);
+        Guest::paused(builder.launch()?, self.timeout)
+    }
+
     /// Starts QEMU paused and with nothing to boot, for its monitor and its devices alone.
     pub fn launch_empty(&self) -> Result<Qemu> {
         let qemu = self.command(Accel::Tcg)?;
@@ -312,8 +336,8 @@ impl Builder {
 
     /// The machine and its devices.
     fn command(&self, accel: Accel) -> Result<Command> {
-        let ram = format!("{}M", self.ram_mib);
-        let mut qemu = cache::command("qemu-system-x86_64")?;
+        let ram = format!("{}K", (self.ram_mib << 10) + self.odd_kib);
+        let mut qemu = cache::command(self.emulator)?;
         qemu.args(["-nodefaults", "-no-user-config", "-display", "none"]);
         qemu.args(accel.qemu_args(self.parallel));
         qemu.args(["-smp", &self.vcpus.to_string(), "-machine", "q35,sata=off"]);

@@ -5,6 +5,7 @@ mod builder;
 pub mod driver;
 mod initramfs;
 mod kernel;
+mod migration;
 pub mod packages;
 mod qemu;
 mod qmp;

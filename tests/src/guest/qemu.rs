@@ -47,13 +47,18 @@ impl Qemu {
     }
 
     fn connect(&mut self, name: &str) -> Result<UnixStream> {
-        let path = self.dir.path().join(name);
+        let path = self.path(name);
         let mut stream = None;
         wait::until("QEMU to listen", 60, || {
             stream = UnixStream::connect(&path).ok();
             stream.is_some() || !matches!(self.child.try_wait(), Ok(None))
         })?;
         stream.with_context(|| format!("QEMU exited: {}", self.log()))
+    }
+
+    /// A place in its own folder.
+    pub(super) fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
     }
 
     pub fn pid(&self) -> u32 {
@@ -104,7 +109,7 @@ impl Qemu {
     }
 
     fn read(&self, name: &str) -> String {
-        let bytes = fs::read(self.dir.path().join(name)).unwrap_or_default();
+        let bytes = fs::read(self.path(name)).unwrap_or_default();
         String::from_utf8_lossy(&bytes).into_owned()
     }
 }

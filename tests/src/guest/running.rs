@@ -33,7 +33,7 @@ pub struct Guest {
     /// The limit on each boot and each command.
     pub timeout: Duration,
     shell: Shell,
-    jobs: u32,
+    pub(super) jobs: u32,
 }
 
 /// A command that runs in the background of a guest.
@@ -44,16 +44,20 @@ pub struct Job {
 }
 
 impl Guest {
-    pub(super) fn boot(mut qemu: Qemu, timeout: Duration) -> Result<Self> {
+    pub(super) fn paused(mut qemu: Qemu, timeout: Duration) -> Result<Self> {
         let shell = qemu.connect_shell()?;
         let qmp = qemu.connect_qmp()?;
-        let mut guest = Self {
+        Ok(Self {
             qemu,
             qmp,
             timeout,
             shell,
             jobs: 0,
-        };
+        })
+    }
+
+    pub(super) fn boot(qemu: Qemu, timeout: Duration) -> Result<Self> {
+        let mut guest = Self::paused(qemu, timeout)?;
         guest.qmp.execute("cont", json!({}))?;
         guest.receive("the boot", |_| {})?;
         Ok(guest)

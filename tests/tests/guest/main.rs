@@ -6,4 +6,5 @@ mod budget;
 mod drivers;
 mod install;
 mod lifecycle;
+mod moving;
 mod support;

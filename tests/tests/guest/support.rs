@@ -92,3 +92,22 @@ pub fn swap_through_an_upgrade(
     load.finish(&mut guest)?;
     check_healthy(&guest, &daemon)
 }
+
+/// A domain that an operator has already. It swaps if it finds the device.
+const DOMAIN: &str = "<domain type='qemu'><name>web</name><memory unit='MiB'>160</memory>
+  <os><type machine='q35'>hvm</type><kernel>/var/lib/libvirt/boot/vmlinuz</kernel>
+  <initrd>/var/lib/libvirt/boot/initramfs</initrd><cmdline>console=ttyS0 no_timer_check cryptomgr.notests</cmdline></os>
+  <features><acpi/></features>
+  <devices><serial type='file'><source path='/var/log/libvirt/qemu/web.console'/></serial></devices></domain>";
+/// Gives libvirt what [`export_domain`] wrote.
+pub const DEFINE: &str = "cp vmlinuz initramfs /var/lib/libvirt/boot; virsh define web.xml";
+
+/// Writes the files of the domain `web`, which runs the script `work`.
+pub fn export_domain(dir: &Path, work: &str) -> Result<()> {
+    let modules = ["virtio_pci", "virtio_blk", "virtio_balloon"];
+    Guest::builder()
+        .modules(&modules)
+        .file("/shell.sh", work)
+        .export(dir)?;
+    Ok(std::fs::write(dir.join("web.xml"), DOMAIN)?)
+}

@@ -11,14 +11,8 @@ use pagepress_tests::guest::Guest;
 use pagepress_tests::guest::packages::{self, UNLOAD};
 use pagepress_tests::host::built::checkout;
 
-use crate::support::guest_on;
+use crate::support::{DEFINE, export_domain, guest_on};
 
-/// A domain that an operator has already. It swaps if it finds the device.
-const DOMAIN: &str = "<domain type='qemu'><name>web</name><memory unit='MiB'>160</memory>
-  <os><type machine='q35'>hvm</type><kernel>/var/lib/libvirt/boot/vmlinuz</kernel>
-  <initrd>/var/lib/libvirt/boot/initramfs</initrd><cmdline>console=ttyS0 no_timer_check cryptomgr.notests</cmdline></os>
-  <features><acpi/></features>
-  <devices><serial type='file'><source path='/var/log/libvirt/qemu/web.console'/></serial></devices></domain>";
 const WORK: &str = "pagepress-guest up; mkdir /cgroup; mount -t cgroup2 none /cgroup
   echo +memory >/cgroup/cgroup.subtree_control; mkdir /cgroup/load; echo 6M >/cgroup/load/memory.max
   (echo 0 >/cgroup/load/cgroup.procs; guest-load --mib 10); echo finished; exec sleep 9999";
@@ -27,12 +21,7 @@ const WORK: &str = "pagepress-guest up; mkdir /cgroup; mount -t cgroup2 none /cg
 #[ignore = "it builds a module and boots a guest within an emulated one; scripts/test --slow runs it"]
 fn every_command_of_the_deployment_page_works() -> Result<()> {
     let (daemon, dir) = (Daemon::spawn(&[])?, packages::build()?);
-    let modules = ["virtio_pci", "virtio_blk", "virtio_balloon"];
-    Guest::builder()
-        .modules(&modules)
-        .file("/shell.sh", WORK)
-        .export(dir.path())?;
-    fs::write(dir.path().join("web.xml"), DOMAIN)?;
+    export_domain(dir.path(), WORK)?;
     // A boot sector that halts, where an empty disk would keep the firmware busy.
     fs::write(
         dir.path().join("db.img"),
@@ -46,7 +35,7 @@ fn every_command_of_the_deployment_page_works() -> Result<()> {
         .timeout(Duration::from_secs(1200))
         .boot()?;
     system.run(&format!(
-        "{UNLOAD}; cp vmlinuz initramfs /var/lib/libvirt/boot; virsh define web.xml
+        "{UNLOAD}; {DEFINE}
          qemu-img convert -f raw -O qcow2 db.img db.qcow2
          truncate -s 1G /var/tmp/volume; mkdir /dev/vg0; ln -s $(losetup -f --show /var/tmp/volume) /dev/vg0/big"
     ))?;
@@ -58,7 +47,7 @@ fn every_command_of_the_deployment_page_works() -> Result<()> {
         if script.starts_with("scripts/package") {
             continue;
         }
-        if script.contains("--budget none") {
+        if script.contains("/dev/urandom") {
             is_deployed(&mut system)?;
         }
         let began = std::time::Instant::now();
@@ -67,9 +56,7 @@ fn every_command_of_the_deployment_page_works() -> Result<()> {
         ))?;
         eprintln!("{script}{output}\n({:.0?})\n", began.elapsed());
     }
-    system.run(
-        "while virsh dumpxml web | grep -q ua-pagepress; do sleep 1; done; virsh managedsave web",
-    )?;
+    system.run("until journalctl -u pagepress | grep 'web: the guest has its'; do sleep 2; done; virsh destroy web")?;
 
     system.run("systemctl reboot; sleep 600")?;
     let status =

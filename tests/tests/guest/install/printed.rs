@@ -1,4 +1,4 @@
-//! Guests that are attached as `pagepress attach` says, and detached as the manual says.
+//! Guests that are attached as `pagepress attach` says, and detached again.
 
 use anyhow::Result;
 use pagepress_tests::daemon::Daemon;

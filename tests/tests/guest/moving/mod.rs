@@ -1,0 +1,5 @@
+//! Guests that QEMU migrates, saves and restores.
+
+mod libvirt;
+mod live;
+mod saving;
