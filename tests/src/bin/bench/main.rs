@@ -9,8 +9,8 @@ use anyhow::Result;
 use clap::{Parser, ValueEnum};
 
 use sections::{
-    builds, codecs, crashes, density, driver, fleet, idle, large_guest, levels, memory, overtaking,
-    sizing, speed, strain,
+    builds, codecs, crashes, density, driver, fleet, idle, large_guest, levels, memory, migration,
+    overtaking, sizing, speed, strain,
 };
 use support::args::{Args, Section};
 use support::report;
@@ -61,6 +61,7 @@ fn main() -> Result<()> {
             Section::Services => savings::services::run(&args, &services, rivals.timeline)?,
             Section::Crowd => savings::crowd::run()?,
             Section::Fleet => fleet::run(&args)?,
+            Section::Migration => migration::run(&args)?,
             Section::Kills => crashes::kills(&args)?,
             Section::Recovery => crashes::recovery(&args)?,
             Section::Safety => builds::safety(&args)?,

@@ -10,6 +10,7 @@ pub mod idle;
 pub mod large_guest;
 pub mod levels;
 pub mod memory;
+pub mod migration;
 pub mod overtaking;
 pub mod sizing;
 pub mod speed;

@@ -45,6 +45,8 @@ pub enum Section {
     Crowd,
     /// What each VM costs, from 10 to 1,000 on one daemon
     Fleet,
+    /// The bytes and the pause of a move between two daemons
+    Migration,
     /// A thousand kills under a checked load
     Kills,
     /// The time to start again after a kill
