@@ -1,8 +1,9 @@
-//! Calls on open files that the standard library lacks.
+//! Calls on files that the standard library lacks.
 
 use std::fs::{File, Metadata};
 use std::io;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt};
+use std::path::Path;
 
 use rustix::fs::{FallocateFlags, OFlags, fallocate, fcntl_getfl, fstatfs};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -29,6 +30,11 @@ pub fn allocated(file: &File) -> u64 {
 /// The same, from its status.
 pub fn allocated_of(status: &Metadata) -> u64 {
     status.blocks() * 512
+}
+
+pub fn is_block_device(path: &Path) -> bool {
+    path.metadata()
+        .is_ok_and(|meta| meta.file_type().is_block_device())
 }
 
 pub fn is_in_ram(file: &File) -> bool {

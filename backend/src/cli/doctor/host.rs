@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use rustix::fs::{Access, access, statfs};
@@ -11,6 +11,7 @@ use super::findings::Findings;
 use crate::cli::discover::selection::Selection;
 use crate::cli::output::format::size;
 use crate::control::status::{Description, VmStatus};
+use crate::sys::files::is_block_device;
 use crate::sys::safe_paths;
 
 /// The filesystem that a path is on, or would be made on.
@@ -95,10 +96,7 @@ fn spills(selection: &Selection, findings: &mut Findings) {
             );
             continue;
         };
-        if spill
-            .metadata()
-            .is_ok_and(|meta| meta.file_type().is_block_device())
-        {
+        if is_block_device(spill) {
             findings.ok(
                 "spill",
                 format!("the spill {} is a block device", spill.display()),

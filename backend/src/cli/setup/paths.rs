@@ -4,12 +4,12 @@
 //! same command finds them again.
 
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
 use crate::control::{Failure, SealedPath};
 use crate::store;
+use crate::sys::files::is_block_device;
 
 /// With a folder such as `/run/pagepress`, a socket's path then stays under 108 bytes.
 const MAX_FILE_NAME: usize = 48;
@@ -55,11 +55,11 @@ pub fn spill_root() -> Result<PathBuf, Failure> {
 
 /// Beside the spill, if that is a file.
 pub fn sealed(store: &store::Options) -> PathBuf {
-    let is_device = |path: &Path| {
-        path.metadata()
-            .is_ok_and(|meta| meta.file_type().is_block_device())
-    };
-    match store.spill.as_ref().filter(|spill| !is_device(&spill.path)) {
+    match store
+        .spill
+        .as_ref()
+        .filter(|spill| !is_block_device(&spill.path))
+    {
         Some(spill) => {
             let mut path = spill.path.clone().into_os_string();
             path.push(".sealed");

@@ -8,7 +8,7 @@ use std::fs::File;
 use std::io::{self, Seek};
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt};
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -21,7 +21,7 @@ use crate::store::format::label::{self, LABEL_SIZE, Label, Magic};
 use crate::store::format::state_dir::{self, Mode, may_hold_store};
 use crate::store::options::SpillOptions;
 use crate::store::units::{ByteCount, ZONE_SIZE, ZoneId};
-use crate::sys::files::{is_read_only, punch_hole, read_up_to};
+use crate::sys::files::{is_block_device, is_read_only, punch_hole, read_up_to};
 use crate::sys::safe_paths;
 
 const MAGIC: Magic = *b"pagepress spill\n";
@@ -67,9 +67,7 @@ impl SpillFile {
     ) -> Result<(Self, Contents), OpenError> {
         let (path, overwrite) = (&options.path, options.overwrite);
         let failed = failed_to("open the spill", path);
-        let is_device = path
-            .metadata()
-            .is_ok_and(|meta| meta.file_type().is_block_device());
+        let is_device = is_block_device(path);
         let opened = if is_device {
             open_device(path, mode)
         } else {
