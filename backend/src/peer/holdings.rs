@@ -10,7 +10,7 @@ use super::followers::Followers;
 use super::progress::{Phase, Progress};
 use crate::store::Store;
 use crate::store::lineage::Proof;
-use crate::store::vault::Vault;
+use crate::store::vault::{Found, Vault};
 use crate::sys::sync::Mutex;
 
 const EXPIRY_RETRY: Duration = Duration::from_secs(60);
@@ -110,6 +110,16 @@ impl Holdings {
         if self.store.lineage.pass(proof) {
             log::info!("{}: the guest has moved to a peer", self.store.name());
         }
+        self.release_sealed(proof)
+    }
+
+    pub fn find_sealed(&self, proof: &Proof) -> io::Result<Option<Found<'_>>> {
+        self.vault
+            .as_ref()
+            .map_or(Ok(None), |vault| vault.find(proof))
+    }
+
+    pub fn release_sealed(&self, proof: &Proof) -> io::Result<()> {
         self.vault
             .as_ref()
             .map_or(Ok(()), |vault| vault.release(proof))

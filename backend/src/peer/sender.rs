@@ -104,11 +104,7 @@ impl<'a, C: Channel> Sender<'a, C> {
                 return self.send_store(Some(proof));
             }
             Purpose::Fetch(proof) => {
-                if let Some(found) = holdings
-                    .vault
-                    .as_ref()
-                    .map_or(Ok(None), |vault| vault.find(&proof))?
-                {
+                if let Some(found) = holdings.find_sealed(&proof)? {
                     return self.send_image(found);
                 }
             }

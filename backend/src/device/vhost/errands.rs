@@ -175,11 +175,7 @@ impl Errands<'_> {
     /// Returns `false` if it is certain that nobody has the pages.
     fn fetch(&self, errand: Errand, proof: Proof) -> Result<bool, ImportError> {
         let (device, holdings) = (self.device, &self.device.holdings);
-        if let Some(found) = holdings
-            .vault
-            .as_ref()
-            .map_or(Ok(None), |vault| vault.find(&proof))?
-        {
+        if let Some(found) = holdings.find_sealed(&proof)? {
             self.reserve()?;
             return peer::restore(holdings, found, self.courier).map(|()| true);
         } else if !holdings.is_migratable() {
@@ -212,7 +208,7 @@ impl Errands<'_> {
         if holdings.is_migratable() {
             device.peers.tell(self.name(), Purpose::Arrived(*proof));
         }
-        if let Some(Err(error)) = holdings.vault.as_ref().map(|vault| vault.release(proof)) {
+        if let Err(error) = holdings.release_sealed(proof) {
             log::warn!(
                 "{}: cannot remove the guest's sealed pages: {error}",
                 self.name()
