@@ -12,7 +12,7 @@ use super::options::Options;
 const CHECK: &str = "slots";
 /// In the first free slots, ours would be the disk that the firmware boots and the guest's `vda`,
 /// and the guest's other devices would move.
-pub const FIRST_OF_OURS: u8 = 0x18;
+const FIRST_OF_OURS: u8 = 0x18;
 /// Each has a bus with a single slot.
 const PORTS: [&str; 3] = ["pcie-root-port", "ioh3420", "xio3130-downstream"];
 const DISPLAYS: [&str; 7] = [
