@@ -53,9 +53,19 @@ fn outlives_an_unplug(kernel: &Kernel) -> Result<()> {
     assert_eq!(guest.run("md5sum /mnt/kept")?, digest);
     assert!(has_device(&mut guest));
 
-    guest.run("cat /mnt/large >/dev/null; rm /mnt/large")?;
+    // The first file has been read back, and may stay in RAM. This one cannot.
+    let late = guest.run(
+        "head -c 8000000 /dev/urandom | tee /mnt/late | md5sum
+         dd if=/dev/zero of=/mnt/large bs=1M count=200 conv=notrunc status=none",
+    )?;
+    let faults = || anyhow::Ok(daemon.metrics()?.get("pagepress_faults_total"));
+    let before = faults()?;
+    guest.run("rm /mnt/large")?;
     wait::until("the unplug to complete", 60, || !has_device(&mut guest))?;
+    let brought_home = faults()? - before;
+    assert!(brought_home > 1000.0, "{brought_home}");
     assert_eq!(guest.run("rmmod pagepress; md5sum /mnt/kept")?, digest);
+    assert_eq!(guest.run("md5sum </mnt/late")?, late);
     check_healthy(&guest, &daemon)
 }
 
