@@ -24,7 +24,8 @@ const KERNEL_ARGS: &str = "loglevel=7 no_timer_check cryptomgr.notests \
 
 /// Hardening and accounting that no test looks at, and that take a tenth of an emulated guest's time.
 /// With random addresses, QEMU would also translate a program anew each time that it starts.
-const LEAN_KERNEL_ARGS: &str = "norandmaps mitigations=off init_on_alloc=0 randomize_kstack_offset=off \
+/// `init_on_alloc` must stay on, or QEMU can run its old translation of a page that the daemon has refilled.
+const LEAN_KERNEL_ARGS: &str = "norandmaps mitigations=off randomize_kstack_offset=off \
     psi=0 audit=0 nowatchdog preempt=none tsc=reliable";
 
 /// By default: the oldest kernel, 128 MiB, one vCPU, our guest programs, and no disk.

@@ -14,10 +14,7 @@ pub fn swaps_survives_a_kill_and_keeps_a_budget(builder: Builder, driver: Driver
     let mut daemon = Daemon::new(&[])?;
     let qmp = daemon.set_budget(&format!("{BUDGET_MIB}M"), "--qmp", "qmp");
     daemon.start()?;
-    // The daemon writes guest RAM unseen by an emulator, which may then run its old translation
-    // of that page. So the programs themselves are kept out of the swap.
     let mut guest = builder
-        .kernel_args("rootfstype=ramfs")
         .socket(&daemon.socket)
         .ram_mib(256)
         .balloon(&qmp)
