@@ -54,10 +54,11 @@ fn outlives_an_unplug(kernel: &Kernel) -> Result<()> {
     assert!(has_device(&mut guest));
 
     // The first file has been read back, and may stay in RAM. This one cannot.
-    let late = guest.run(
-        "head -c 8000000 /dev/urandom | tee /mnt/late | md5sum
-         dd if=/dev/zero of=/mnt/large bs=1M count=200 conv=notrunc status=none",
-    )?;
+    let cgroup = guest.cgroup()?;
+    let late = guest.run(&format!(
+        "echo 4M >{cgroup}/memory.max; head -c 16000000 /dev/urandom >/mnt/source; md5sum </mnt/source
+         (echo 0 >{cgroup}/cgroup.procs; cp /mnt/source /mnt/late); echo max >{cgroup}/memory.max; rm /mnt/source"
+    ))?;
     let faults = || anyhow::Ok(daemon.metrics()?.get("pagepress_faults_total"));
     let before = faults()?;
     guest.run("rm /mnt/large")?;
