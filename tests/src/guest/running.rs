@@ -185,7 +185,19 @@ impl Guest {
         };
         self.shell
             .receive(self.timeout, on_line, alive)
-            .with_context(|| format!("waiting for {what}\n{}", self.qemu.logs()))
+            .with_context(|| format!("waiting for {what}\n{}\n{}", self.vcpus(), self.qemu.logs()))
+    }
+
+    /// Where each vCPU is, which tells a guest that spins from one that sleeps, or a QEMU that hangs.
+    fn vcpus(&mut self) -> String {
+        let command = json!({ "command-line": "info registers -a" });
+        match self.qmp.execute("human-monitor-command", command) {
+            Ok(text) => (text.as_str().unwrap_or_default().lines())
+                .filter(|line| line.contains("RIP=") || line.contains("PC="))
+                .collect::<Vec<_>>()
+                .join("\n"),
+            Err(error) => format!("QEMU does not answer: {error}"),
+        }
     }
 }
 
