@@ -59,7 +59,7 @@ pub fn add(samples: &mut Samples, vm: &Vm, stats: &Stats) {
         migration
             .sealed
             .iter()
-            .map(|image| image.bytes as f64)
-            .sum(),
+            .map(|image| image.bytes)
+            .sum::<u64>() as f64,
     );
 }
