@@ -17,6 +17,9 @@
 #define PAGEPRESS_T_FREE	0x70700020
 #define PAGEPRESS_T_REPORT	0x70700030
 #define PAGEPRESS_T_URGENT_READ	0x70700040
+#define PAGEPRESS_T_CACHE_READ	0x70700050
+#define PAGEPRESS_T_CACHE_WRITE	0x70700060
+#define PAGEPRESS_T_CACHE_FORGET	0x70700070
 
 #define PAGEPRESS_F_FREE	0x1
 #define PAGEPRESS_F_REPORT	0x2
@@ -28,6 +31,9 @@
 #define PAGEPRESS_DOZE_INTERVALS	30
 
 #define PAGEPRESS_S_PENDING	0xff
+
+#define PAGEPRESS_CACHE_WINDOW	32
+#define PAGEPRESS_C_PRESENT	0x1
 
 struct pagepress_hello {
 	__le64 magic;
@@ -63,6 +69,23 @@ struct pagepress_details {
 struct pagepress_advice {
 	__le32 flags;
 	__le32 spare_slots;
+};
+
+struct pagepress_cache_request {
+	__le64 disk;
+	__le64 window;
+	__le32 blocks;
+	__le32 held;
+	__le32 disk_ns;
+	__le32 reserved;
+};
+
+struct pagepress_cache_reply {
+	__le32 flags;
+	__le32 done;
+	__le32 wanted;
+	__le32 unfit;
+	__le32 rest;
 };
 
 #endif

@@ -14,6 +14,10 @@ pub const T_FREE: u32 = 0x7070_0020;
 pub const T_REPORT: u32 = 0x7070_0030;
 /// A read that is served before the requests ahead of it, and whose status is written at once.
 pub const T_URGENT_READ: u32 = 0x7070_0040;
+/// These three carry a [`CacheRequest`], and get a [`CacheReply`].
+pub const T_CACHE_READ: u32 = 0x7070_0050;
+pub const T_CACHE_WRITE: u32 = 0x7070_0060;
+pub const T_CACHE_FORGET: u32 = 0x7070_0070;
 
 pub const F_FREE: u32 = 1;
 pub const F_REPORT: u32 = 2;
@@ -28,6 +32,11 @@ pub const DOZE_INTERVALS: u32 = 30;
 /// What a driver puts in the status byte of an urgent read. With any other value there,
 /// the read has been answered.
 pub const S_PENDING: u8 = 0xff;
+
+/// The blocks of 4 KiB in a window of a disk. A mask has a bit for each.
+pub const CACHE_WINDOW: u32 = 32;
+/// In a [`CacheReply`]: the host has a cache for this guest.
+pub const C_PRESENT: u32 = 1;
 
 /// Sent by the driver, and answered in kind.
 #[derive(Clone, Copy, Debug, Default, FromBytes, Immutable, IntoBytes)]
@@ -91,4 +100,35 @@ pub struct Advice {
     pub flags: U32,
     /// Memory that the guest should keep free for the balloon, in units of 4 KiB.
     pub spare_slots: U32,
+}
+
+/// In a write, the `blocks` follow it.
+#[derive(Clone, Copy, Debug, Default, FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+#[non_exhaustive]
+pub struct CacheRequest {
+    /// Any number by which the driver tells its disks apart.
+    pub disk: U64,
+    pub window: U64,
+    /// A mask.
+    pub blocks: U32,
+    /// In a read: those of the `blocks` that have not changed since the host took them.
+    pub held: U32,
+    /// In a read: what a block has lately taken to read from the disk.
+    pub disk_ns: U32,
+    pub reserved: U32,
+}
+
+/// In a read, room for the [`CacheRequest::held`] blocks follows it.
+#[derive(Clone, Copy, Debug, Default, FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+#[non_exhaustive]
+pub struct CacheReply {
+    pub flags: U32,
+    /// Masks of the blocks that were read or stored, that the host would take, and that do not compress.
+    pub done: U32,
+    pub wanted: U32,
+    pub unfit: U32,
+    /// How many of the next reads the driver should leave out, if they have no held block.
+    pub rest: U32,
 }

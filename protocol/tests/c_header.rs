@@ -34,6 +34,11 @@ fn the_c_header_agrees_on_every_constant_and_field() {
         ("T_FREE", T_FREE.into()),
         ("T_REPORT", T_REPORT.into()),
         ("T_URGENT_READ", T_URGENT_READ.into()),
+        ("T_CACHE_READ", T_CACHE_READ.into()),
+        ("T_CACHE_WRITE", T_CACHE_WRITE.into()),
+        ("T_CACHE_FORGET", T_CACHE_FORGET.into()),
+        ("CACHE_WINDOW", CACHE_WINDOW.into()),
+        ("C_PRESENT", C_PRESENT.into()),
         ("F_FREE", F_FREE.into()),
         ("F_REPORT", F_REPORT.into()),
         ("F_URGENT_READ", F_URGENT_READ.into()),
@@ -74,6 +79,25 @@ fn the_c_header_agrees_on_every_constant_and_field() {
             reclaimed_bytes
         ),
         layout!("pagepress_advice", Advice, flags, spare_slots),
+        layout!(
+            "pagepress_cache_request",
+            CacheRequest,
+            disk,
+            window,
+            blocks,
+            held,
+            disk_ns,
+            reserved
+        ),
+        layout!(
+            "pagepress_cache_reply",
+            CacheReply,
+            flags,
+            done,
+            wanted,
+            unfit,
+            rest
+        ),
     ];
     // One more for the include guard.
     assert_eq!(HEADER.matches("#define").count(), constants.len() + 1);
