@@ -28,6 +28,7 @@ pub fn counters(device: &Device) -> Counters {
     };
     let (stores, store_nanos) = device.store.timed_writes();
     Counters {
+        cache_reads: 0,
         written_pages: total(device, |worker| worker.record_sizes.count()),
         stores: timings(stores, store_nanos),
         pool_faults: faults(&[Tier::Filled, Tier::Pool]),
@@ -46,6 +47,7 @@ pub fn sample(vm: &Vm, settings: &VmSettings, balloon: Option<BalloonSample>) ->
     let residence = device.guest_ram.residence();
     Sample {
         refaults,
+        cache: None,
         store: StoreSample {
             capacity: device.store.capacity(),
             stored_pages: stats.usage.stored_pages(),

@@ -26,7 +26,7 @@ pub struct Policy {
     total: Total,
 }
 
-/// What all pools together may hold.
+/// What all pools and caches together may hold.
 struct Allowance {
     frames: Frames,
     /// What keeps it from being more.
@@ -41,6 +41,7 @@ struct Turn<'a> {
     vm: &'a mut VmPolicy,
     floor: Frames,
     target: Frames,
+    cache: Frames,
 }
 
 impl Policy {
@@ -114,7 +115,7 @@ impl Policy {
     }
 
     fn allowance(&self, spare: Frames, budget: Option<Frames>) -> Allowance {
-        let affordable = self.sum(VmPolicy::counted) + spare;
+        let affordable = self.sum(VmPolicy::counted) + self.sum(VmPolicy::cache_held) + spare;
         let budget = budget.unwrap_or(Frames::UNLIMITED);
         Allowance {
             frames: affordable.min(budget),
@@ -126,17 +127,34 @@ impl Policy {
         }
     }
 
+    fn share_among_caches(&self, room: Frames) -> Vec<Frames> {
+        let requests: Vec<_> = self.vms.values().map(VmPolicy::cache_request).collect();
+        (share_above_floors(room.0, &requests)
+            .into_iter()
+            .map(Frames))
+        .collect()
+    }
+
     fn share_out(&mut self, allowance: &Allowance) -> BTreeMap<VmId, VmPlan> {
         // A spilled page is better than a killed VM, so minimums give way in the end.
         let must_yield = allowance.is_below_minimums;
         let requests: Vec<_> = self.vms.values().map(|vm| vm.request(must_yield)).collect();
-        let targets = share_above_floors(allowance.frames.max(Frames::ZERO).0, &requests);
+        // Caches compete for what no pool needs.
+        let for_caches = (allowance.frames - self.sum(VmPolicy::need)).max(Frames::ZERO);
+        let caches = self.share_among_caches(for_caches);
+        let cache_share =
+            for_caches / self.vms.values().filter(|vm| vm.has_cache()).count().max(1) as f64;
+        let for_pools = allowance.frames - caches.iter().copied().sum();
+        let targets = share_above_floors(for_pools.max(Frames::ZERO).0, &requests);
 
         // A pool grows only into what the others have given up. The fullest goes first.
-        let mut free = allowance.frames - self.sum(VmPolicy::committed);
-        let mut turns: Vec<_> = (self.vms.iter_mut().zip(targets))
-            .map(|((&id, vm), target)| Turn {
+        let cached =
+            (self.vms.values().zip(&caches)).map(|(vm, &cache)| cache.max(vm.cache_held()));
+        let mut free = allowance.frames - self.sum(VmPolicy::committed) - cached.sum();
+        let mut turns: Vec<_> = (self.vms.iter_mut().zip(targets).zip(caches))
+            .map(|(((&id, vm), target), cache)| Turn {
                 id,
+                cache,
                 floor: Frames(vm.request(must_yield).floor),
                 target: Frames(target),
                 vm,
@@ -150,6 +168,7 @@ impl Policy {
             vm,
             floor,
             target,
+            cache,
         } in turns
         {
             let before = vm.committed();
@@ -157,6 +176,8 @@ impl Policy {
                 now: target.min(before + free.max(Frames::ZERO)).max(floor),
                 target,
                 scarcity: allowance.scarcity,
+                cache,
+                cache_share,
             };
             plans.insert(id, vm.accept(self.now, grant));
             free = free - (vm.committed() - before);

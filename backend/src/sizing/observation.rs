@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::forecast::Refaults;
+use super::forecast::{Refaults, Reuses};
 use super::limits::{HostLimits, VmLimits};
 use super::units::Seconds;
 use crate::units::ByteCount;
@@ -55,6 +55,8 @@ pub struct VmObservation {
     pub limits: VmLimits,
     /// The share of its time that the guest may lose, so that the host saves RAM.
     pub slowdown: Option<f64>,
+    /// The cap on its cache's RAM, if it has one.
+    pub cache_max: ByteCount,
     pub counters: Counters,
     /// What its VMM has used of the host's CPUs, if it has a monitor and the daemon can see that process.
     pub cpu_time: Option<Seconds>,
@@ -69,6 +71,7 @@ impl VmObservation {
         Self {
             limits,
             slowdown: None,
+            cache_max: ByteCount(0),
             counters,
             cpu_time: None,
             reports: 0,
@@ -86,6 +89,8 @@ pub struct Counters {
     pub stores: Timings,
     pub pool_faults: Timings,
     pub disk_faults: Timings,
+    /// Blocks that were looked for in its cache.
+    pub cache_reads: u64,
 }
 
 /// Some events, and the time that they took together.
@@ -103,6 +108,31 @@ pub struct Sample {
     pub refaults: Refaults,
     pub store: StoreSample,
     pub guest: GuestSample,
+    pub cache: Option<CacheSample>,
+}
+
+/// The copies of blocks of the guest's disks.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[non_exhaustive]
+pub struct CacheSample {
+    /// The most that it can hold, before compression.
+    pub size: ByteCount,
+    /// RAM held, metadata included, and the part of that in zones.
+    pub held: ByteCount,
+    pub zones: ByteCount,
+    /// Those that it holds, and those of which it knows when they were read.
+    pub blocks: u64,
+    pub remembered: u64,
+    /// These three are in blocks, since the VM was started.
+    pub hits: u64,
+    pub stored: u64,
+    pub unfit: u64,
+    /// Since the last sample.
+    pub reuses: Reuses,
+    /// For one block, by the guest's word.
+    pub disk_time: Seconds,
+    /// What the filesystem that it shares with pools has free, and in all, if that has a limit.
+    pub space: Option<(ByteCount, ByteCount)>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]

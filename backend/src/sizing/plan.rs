@@ -58,6 +58,16 @@ pub struct VmPlan {
     /// The pool keeps a stable part of a loop.
     pub is_looping: bool,
     pub guest: GuestPlan,
+    pub cache: CachePlan,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct CachePlan {
+    /// What the cache may hold from now on, metadata included.
+    pub limit: ByteCount,
+    /// What it may spend, even past that, on remembering blocks that it does not hold.
+    pub history: ByteCount,
 }
 
 /// The part that is about the guest's RAM.

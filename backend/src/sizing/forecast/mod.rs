@@ -7,10 +7,12 @@ mod costs;
 mod curve;
 mod histogram;
 mod model;
+mod reuses;
 mod stack;
 
 pub use self::costs::{Costs, Timed, Work};
 pub use self::curve::{Curve, Forecast, Forecaster};
 pub(super) use self::model::{DOUBT, Prices};
 pub use self::model::{Holdings, Model, Observation, Rates, Retention};
+pub use self::reuses::Reuses;
 pub use self::stack::{Refaults, Sampler, Stack};

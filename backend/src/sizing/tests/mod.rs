@@ -1,6 +1,7 @@
 //! Each rule of the policy, through its one entry point. This file has the rig.
 
 mod budget;
+mod cache;
 mod costs;
 mod host;
 mod slowdown;

@@ -1,8 +1,9 @@
 //! Keeping one VM's guest and pool within its own budget.
 
-use super::pressure::Pressure;
-use super::split::{Balloon, Limits, Reason, Split};
+use super::pressure::{Pressure, Price};
+use super::split::{Balloon, Limits, Loan, Reason, Split};
 use super::stalls::Stalls;
+use crate::sizing::cache::{CacheModel, Lender};
 use crate::sizing::forecast::Model;
 use crate::sizing::limits::VmLimits;
 use crate::sizing::observation::{BalloonSample, Sample};
@@ -14,6 +15,10 @@ use crate::sizing::why::Why;
 const REACH_PAST_DENIAL: f64 = 1.0 / 32.0;
 /// The share of its budget by which a growing pool may run ahead of the balloon.
 const OVERDRAFT: f64 = 0.035;
+/// The share of its budget by which a cache may be over its part before it drops blocks.
+const CACHE_CRUMB: f64 = 0.01;
+/// The guest's count of file pages that it reads again comes late, so the cache's counts this many times.
+const CACHED_REREADS: f64 = 2.0;
 
 /// The host gave a pool less than it could use.
 #[derive(Clone, Copy)]
@@ -35,6 +40,8 @@ pub struct Situation<'a> {
     pub since_last: Seconds,
     pub sample: &'a Sample,
     pub model: &'a Model,
+    /// Without a cache, it holds and wants nothing.
+    pub cache: &'a CacheModel,
     pub stalls: &'a Stalls,
     /// The guest's size when it was last known.
     pub guest: Option<Frames>,
@@ -61,6 +68,18 @@ impl Situation<'_> {
             .map_or(Frames::ZERO, Frames::from);
         self.guest.unwrap_or_default().max(resident)
     }
+
+    /// Its pool and its cache.
+    pub fn held(&self) -> Frames {
+        self.cache.held() + self.sample.store.held.into()
+    }
+
+    /// What the pool must have before the cache gets any.
+    pub fn pool_need(&self) -> Frames {
+        Frames(self.model.need_at_once())
+            .max(self.pool_min)
+            .min(self.pool_max)
+    }
 }
 
 /// What a VM would do if the host had RAM for all.
@@ -71,6 +90,16 @@ pub struct Wish {
     pub guest: GuestPlan,
     /// The least that pressure and the swap leave the guest.
     pub guest_need: Frames,
+    pub cache: Frames,
+}
+
+impl Wish {
+    /// Keeps the pool and the cache within `room` together.
+    pub fn confine(&mut self, vm: &Situation<'_>, room: Frames) {
+        let pool = Frames(vm.model.need()).max(vm.pool_need()).min(self.pool);
+        self.cache = self.cache.min(room - pool).max(Frames::ZERO);
+        self.pool = self.pool.min(room - self.cache);
+    }
 }
 
 #[derive(Default)]
@@ -107,6 +136,7 @@ impl VmBudget {
                 ..GuestPlan::default()
             },
             guest_need: Frames::ZERO,
+            cache: vm.cache.wish(),
         }
     }
 
@@ -133,7 +163,10 @@ impl VmBudget {
         let anon = vm.sample.guest.anon.map_or(Frames::UNLIMITED, Frames::from);
         (self.split).set_contested(vm.allotment.is_some_and(|part| part <= budget.whole));
         let price = self.split.price_of_relief(vm.model, &limits, anon.0);
-        let signs = self.pressure.signs(vm.now, vm.sample.guest, price);
+        let signs = self
+            .pressure
+            .signs(vm.now, vm.sample.guest, beside_cache(vm, budget, price));
+        self.split.set_loan(loan(vm, budget, balloon));
         let balloon = Balloon {
             guest: Frames::from(balloon.guest).0,
             ram: Frames::from(balloon.ram).0,
@@ -151,7 +184,11 @@ impl VmBudget {
             _ => Frames::ZERO,
         };
         let pool = Frames(plan.pool);
+        let (cache, held) = (Frames(self.split.lent()), vm.cache.held());
+        let is_crumb =
+            cache > Frames::ZERO && cache < held && held < cache + budget.whole * CACHE_CRUMB;
         Wish {
+            cache: if is_crumb { held } else { cache }.min(vm.cache.wish()),
             pool: (pool + overdraft).min(vm.pool_max).max(pool),
             why: plan.reason.into(),
             guest_need: Frames(plan.guest_need),
@@ -164,16 +201,47 @@ impl VmBudget {
     }
 }
 
+fn loan(vm: &Situation<'_>, budget: Budget, balloon: BalloonSample) -> Loan {
+    let guest = Frames::from(balloon.guest);
+    let lender = Lender {
+        shared: budget.whole - vm.pool_need(),
+        floor: budget.guest_min,
+        ram: balloon.ram.into(),
+        guest,
+        page_cache: (balloon.available).map_or(guest / 2.0, |bytes| guest.min(bytes.into())),
+    };
+    Loan {
+        wanted: lender.loan(vm.cache, vm.model).0,
+        held: vm.cache.held().0,
+    }
+}
+
+/// Files that the guest reads again through its cache are no pressure, since the loan has weighed
+/// them. For others, relief comes from the cache first, and so spills nothing.
+fn beside_cache(vm: &Situation<'_>, budget: Budget, mut price: Price) -> Price {
+    if vm.cache.held() > budget.whole * CACHE_CRUMB {
+        price.each_second = 0.0;
+    }
+    price.each_second += vm.cache.peak_reads() * CACHED_REREADS;
+    price
+}
+
 /// The pool keeps to a budget that holds. If none does, it works within the most that
 /// it would ever be given.
 fn without_balloon(vm: &Situation<'_>, budget: Budget) -> Wish {
     let guest = vm.guest.filter(|guest| *guest < budget.whole);
-    Wish {
-        pool: (vm.pool_max).min(budget.whole - guest.unwrap_or_default().max(budget.guest_min)),
+    let mut wish = Wish {
+        pool: vm.pool_max,
         why: Why::NoBalloon,
         guest: GuestPlan::default(),
         guest_need: Frames::ZERO,
-    }
+        cache: vm.cache.wish(),
+    };
+    wish.confine(
+        vm,
+        budget.whole - guest.unwrap_or_default().max(budget.guest_min),
+    );
+    wish
 }
 
 impl From<Reason> for Why {

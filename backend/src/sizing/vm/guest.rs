@@ -115,7 +115,7 @@ impl GuestPolicy {
             if room < wish.pool.min(Frames(vm.model.need())) {
                 wish.why = Why::HostBudget;
             }
-            wish.pool = wish.pool.min(room);
+            wish.confine(vm, room);
             return stake;
         };
         let range = Range {
@@ -164,9 +164,7 @@ impl GuestPolicy {
         let Some(budget) = vm.limits.budget else {
             return;
         };
-        let held = vm
-            .guest
-            .map(|_| vm.guest_in_all() + vm.sample.store.held.into());
+        let held = vm.guest.map(|_| vm.guest_in_all() + vm.held());
         let is_met = held.is_some_and(|held| verdict::is_within(held, budget.into()));
         plan.budget_met = Some(is_met);
         if vm.sample.store.stored_pages == 0 && vm.guest.is_none() {

@@ -7,6 +7,7 @@ use super::guest_cost::GuestCost;
 use super::pacing::Pacing;
 use super::stake::Stake;
 use super::stalls::Stalls;
+use crate::sizing::cache::CacheModel;
 use crate::sizing::forecast::{Holdings, Model, Observation, Retention, Timed, Work};
 use crate::sizing::limits::VmLimits;
 use crate::sizing::observation::{
@@ -42,16 +43,21 @@ pub struct Grant {
     pub target: Frames,
     /// Why the host might have given less than was claimed.
     pub scarcity: Why,
+    /// Beside that, for the cache; and an even share of what the host has for all caches.
+    pub cache: Frames,
+    pub cache_share: Frames,
 }
 
 pub struct VmPolicy {
     model: Model,
+    cache: CacheModel,
     guest_policy: GuestPolicy,
     pacing: Pacing,
     guest_cost: GuestCost,
     stalls: Stalls,
     releases_reads: bool,
-    /// These four are as of the last sample.
+    /// These five are as of the last sample.
+    cache_max: ByteCount,
     limits: VmLimits,
     slowdown: Option<f64>,
     budget: Option<Budget>,
@@ -70,6 +76,7 @@ pub struct VmPolicy {
     /// Why the pool has the size that the VM itself asks for.
     own_why: Why,
     claim: Claim,
+    cache_claim: Claim,
     denial: Option<Denial>,
     /// For a pool of that limit. It holds until the next sample, and takes a forecast to work out.
     retention: Option<(ByteCount, Retention)>,
@@ -83,6 +90,9 @@ impl VmPolicy {
         let spill = seen.sample.as_ref().and_then(|sample| sample.store.spill);
         Self {
             model: Model::new(spill.unwrap_or_default().read_time.0),
+            cache: CacheModel::default(),
+            cache_max: seen.cache_max,
+            cache_claim: Claim::default(),
             guest_policy: GuestPolicy::default(),
             pacing: Pacing::default(),
             guest_cost: GuestCost::default(),
@@ -121,6 +131,32 @@ impl VmPolicy {
     /// What the pool holds, or may take at any moment.
     pub fn committed(&self) -> Frames {
         self.committed
+    }
+
+    pub fn has_cache(&self) -> bool {
+        self.cache.exists()
+    }
+
+    pub fn cache_held(&self) -> Frames {
+        self.cache.held()
+    }
+
+    /// What the pool must have before any cache gets RAM.
+    pub fn need(&self) -> Frames {
+        let priced = self.claim.savings.last().map_or(0.0, |point| point.0);
+        self.usable().max(Frames(priced)).max(self.minimum())
+    }
+
+    fn usable(&self) -> Frames {
+        Frames(self.claim.max).min(Frames(self.model.need()) + MIN_TIER_SIZE.into())
+    }
+
+    pub fn cache_request(&self) -> Request<'_> {
+        Request {
+            claim: &self.cache_claim,
+            floor: 0.0,
+            least_saving: 0.0,
+        }
     }
 
     pub fn minimum(&self) -> Frames {
@@ -170,8 +206,8 @@ impl VmPolicy {
 
     fn has_changed(&self, seen: &VmObservation) -> bool {
         self.is_reallotted()
-            || (seen.counters, seen.limits, seen.slowdown)
-                != (self.counters, self.limits, self.slowdown)
+            || (seen.counters, seen.limits, seen.slowdown, seen.cache_max)
+                != (self.counters, self.limits, self.slowdown, self.cache_max)
     }
 
     /// When it last did anything, or had something to do.
@@ -208,6 +244,13 @@ impl VmPolicy {
         if self.has_changed(seen) || guest != self.guest || self.held() != held {
             self.active_at = now;
         }
+        if let Some(cache) = &sample.cache {
+            if self.cache.held() != cache.held.into() {
+                self.active_at = now;
+            }
+            self.cache.observe(cache, seen.cache_max, since_last);
+        }
+        self.cache_max = seen.cache_max;
         (self.kept_allotment, self.retention) = (self.allotment, None);
         self.budget = (self.guest_policy).budget(&seen.limits, sample, self.allotment);
         self.model.observe(&Observation {
@@ -269,6 +312,7 @@ impl VmPolicy {
             since_last,
             sample,
             model: &self.model,
+            cache: &self.cache,
             stalls: &self.stalls,
             guest: self.guest,
             denial: self.denial,
@@ -286,6 +330,7 @@ impl VmPolicy {
             false => pool_min,
         };
         self.claim = self.model.claim(min.0, wish.pool.max(min).0);
+        self.cache_claim = self.cache.claim(wish.cache);
         self.can_spill = spill.is_some_and(|spill| !spill.is_failing);
         if wish.guest.phase == Some(Phase::Taking) {
             self.active_at = self.sampled_at;
@@ -315,8 +360,7 @@ impl VmPolicy {
         let whole_zones = ByteCount::of_zones(pool_limit.zones());
         self.committed = self.committed.max(self.overhead() + whole_zones.into());
 
-        let usable = Frames(self.claim.max).min(Frames(self.model.need()) + MIN_TIER_SIZE.into());
-        self.denial = (grant.target + Frames(1.0) < usable).then_some(Denial {
+        self.denial = (grant.target + Frames(1.0) < self.usable()).then_some(Denial {
             granted: grant.target,
             why: grant.scarcity,
         });
@@ -326,10 +370,17 @@ impl VmPolicy {
             _ => self.model.retention(grant.now.0),
         };
         self.retention = Some((whole_zones, retention));
-        let will_rise = why == Why::Demand && pool_limit.zones() < self.limits.pool_max.zones();
+        let cache_will_yield = self.denial.is_none() && self.cache.has_blocks();
+        let will_rise = (why == Why::Demand || cache_will_yield)
+            && pool_limit.zones() < self.limits.pool_max.zones();
         let is_near_the_end = (self.budget)
             .is_some_and(|budget| self.held() > (budget.whole - budget.guest_min) * NEAR_THE_END);
+        let ceiling =
+            (self.budget).map_or(Frames::UNLIMITED, |budget| budget.whole - budget.guest_min);
         VmPlan {
+            cache: self
+                .cache
+                .plan(grant.cache, ceiling.min(grant.cache_share.max(grant.cache))),
             pool_limit: whole_zones,
             is_limit_soft: will_rise && !is_near_the_end,
             defers_spilling: will_rise && grant.now >= self.held() && self.pacing.may_wait(),

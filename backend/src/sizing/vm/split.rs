@@ -1,4 +1,4 @@
-//! Dividing one VM's budget between its guest and its pool.
+//! Dividing one VM's budget between its guest, its pool and its cache.
 
 use super::pressure::Price;
 use super::tariff::Tariff;
@@ -80,6 +80,13 @@ pub fn cheapest(targets: impl IntoIterator<Item = f64>, cost: impl Fn(f64) -> f6
     Some(priced.min_by(|a, b| a.1.total_cmp(&b.1))?.0)
 }
 
+/// The frames that the cache would be worth to the guest, and those that it has.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Loan {
+    pub wanted: f64,
+    pub held: f64,
+}
+
 /// A floor that pressure has raised for a while.
 #[derive(Default)]
 struct Respite {
@@ -132,11 +139,22 @@ pub struct Split {
     is_crowded: bool,
     /// The size that was last found cheapest for the guest, unless its need forced that.
     chosen: Option<f64>,
+    loan: Loan,
+    /// What the last step left the cache.
+    lent: f64,
 }
 
 impl Split {
     pub(super) fn set_contested(&mut self, is_contested: bool) {
         self.tariff.is_contested = is_contested;
+    }
+
+    pub(super) fn set_loan(&mut self, loan: Loan) {
+        self.loan = loan;
+    }
+
+    pub(super) fn lent(&self) -> f64 {
+        self.lent
     }
 
     /// The guest has `anon` frames left that it could swap out.
@@ -198,7 +216,13 @@ impl Split {
 
         // As in the paper, the pool grows towards its target only as pages arrive.
         let need = model.need_at_once().max(limits.pool_min);
-        let mut guest_target = best.max(budget - need).min(top);
+        // The cache has only what the guest can spare once the pool has all that it needs.
+        let (kept, least) = (need.min(limits.pool_max), limits.guest_min.max(guest_need));
+        let lent = self.loan.wanted.min(budget - kept - least).max(0.0);
+        let (mut guest_target, floor) = match lent > 0.0 {
+            true => ((budget - kept - lent).min(top), least),
+            false => (best.max(budget - need).min(top), floor),
+        };
         // The balloon is not worked for crumbs, but for the last ones, which may end all paging.
         if (asked..asked + budget * GRID).contains(&guest_target)
             && asked >= floor
@@ -206,7 +230,7 @@ impl Split {
         {
             guest_target = asked;
         }
-        let mut pool_target = budget - guest_target;
+        let mut pool_target = (budget - guest_target - lent).max(need.min(budget - guest_target));
         // A pool that is on demand may overdraw, for the guest's writes. One that is mostly read,
         // and cannot hold its spill, would fill that room from the disk and write it out again.
         let is_refilled = model.rates.disk_faults > model.rates.writes;
@@ -216,6 +240,7 @@ impl Split {
         };
         let mut reason = match () {
             () if self.stalled > PATIENCE => Reason::Ignored,
+            () if lent > 0.0 => Reason::Demand,
             () if demand <= budget - best + budget * GRID && best > floor => Reason::Demand,
             () if best > floor => Reason::Cheapest,
             () if floor > set_floor => need_reason,
@@ -232,7 +257,7 @@ impl Split {
         let request = if guest_target < guest {
             guest_target.max(guest - budget * PROBE)
         } else {
-            let free = budget - model.holdings.frames;
+            let free = budget - model.holdings.frames - self.loan.held;
             if guest_need > ceiling {
                 guest_need
             } else {
@@ -249,6 +274,7 @@ impl Split {
         } else {
             budget - guest.max(request)
         };
+        self.lent = lent.min(budget - guest.max(request) - kept).max(0.0);
         self.last = Some((request, guest));
         self.allowed = Some(request.max(if is_dire { guest } else { guest.min(allowed) }));
         Plan {

@@ -4,7 +4,7 @@ use super::budget::Situation;
 use super::demand::Demand;
 use crate::sizing::forecast::Costs;
 use crate::sizing::share::Claim;
-use crate::sizing::units::Frames;
+use crate::sizing::units::{Frames, Seconds};
 
 /// The sizes at which the case is priced.
 const POINTS: u32 = 16;
@@ -27,7 +27,7 @@ pub struct Stake {
     pub claim: Claim,
     /// What it is sure of.
     pub floor: Frames,
-    /// Its guest and its pool now.
+    /// Its guest, its pool and its cache now.
     pub footprint: Frames,
     /// It is asked for RAM, and gives none.
     pub is_stubborn: bool,
@@ -48,28 +48,31 @@ impl Stake {
         Frames((self.claim.savings.last()).map_or(self.claim.max, |&(size, _)| size))
     }
 
-    /// Only the pool can give way.
+    /// Only the pool and the cache can give way.
     pub fn beside_fixed_guest(vm: &Situation<'_>, pool_max: Frames) -> Self {
         let guest = vm.guest_in_all();
         let pool = vm.model.claim(vm.pool_min.0, pool_max.max(vm.pool_min).0);
-        let savings = pool.savings.iter();
+        let cache = vm.cache.claim(vm.cache.enough());
+        let (full, saved) = pool.savings.last().copied().unwrap_or_default();
+        let cached = (cache.savings.iter().filter(|point| point.0 > 0.0))
+            .map(|(size, saving)| (full + size, saved + saving));
         Self {
             claim: Claim {
                 min: guest.0 + pool.min,
-                max: guest.0 + pool.max,
+                max: guest.0 + pool.max + cache.max,
                 is_busy: pool.is_busy,
-                savings: savings
-                    .map(|(size, saving)| (guest.0 + size, *saving))
+                savings: (pool.savings.iter().copied().chain(cached))
+                    .map(|(size, saving)| (guest.0 + size, saving))
                     .collect(),
             },
             floor: guest + vm.pool_min,
-            footprint: guest + vm.sample.store.held.into(),
+            footprint: guest + vm.held(),
             is_stubborn: false,
         }
     }
 
     pub fn new(vm: &Situation<'_>, demand: &Demand, guest: Range, is_stubborn: bool) -> Self {
-        let (model, held) = (vm.model, Frames::from(vm.sample.store.held));
+        let (model, held) = (vm.model, vm.held());
         let footprint = vm.guest_in_all() + held;
         let floor = guest.floor + vm.pool_min;
         let least_guest = if is_stubborn {
@@ -79,8 +82,9 @@ impl Stake {
         };
         let min = floor.max(least_guest + vm.pool_min);
         let own_budget = vm.limits.budget.map_or(Frames::UNLIMITED, Frames::from);
-        let max = (guest.ram + vm.pool_max).min(own_budget).max(min);
-        let wanted = guest.ram + Frames(model.need_without_spill()) + vm.pool_min;
+        let cache = vm.cache.enough();
+        let max = (guest.ram + vm.pool_max + cache).min(own_budget).max(min);
+        let wanted = guest.ram + Frames(model.need_without_spill()) + vm.pool_min + cache;
         let wanted = wanted.min(max).max(min);
         let allotted = vm.allotment.unwrap_or(footprint).min(wanted).max(min);
         let free = vm.sample.guest.balloon.and_then(|balloon| balloon.free);
@@ -88,7 +92,19 @@ impl Stake {
         let in_use =
             touched.min(footprint - free.map_or(Frames::ZERO, Frames::from)) + guest.ram * HEADROOM;
 
-        let loss_now = loss_at(vm, demand, guest, allotted, allotted);
+        let loss = |size: Frames| {
+            let with_cache = |cache: Frames| {
+                let waiting = vm.cache.cost(cache, Seconds(0.0)).min(1.0);
+                (loss_at(vm, demand, guest, allotted - vm.cache.held(), size - cache) + waiting)
+                    .min(1.0)
+            };
+            let most = cache.min(size - min - Frames(model.need()));
+            let caches = [most, most / 2.0, vm.cache.held().min(most)];
+            (caches.into_iter().filter(|cache| *cache > Frames::ZERO))
+                .map(with_cache)
+                .fold(with_cache(Frames::ZERO), f64::min)
+        };
+        let loss_now = loss(allotted);
         let saving = |size: Frames, loss: f64| {
             let gain = loss_now - loss;
             // Concave, so that VMs which are alike get alike.
@@ -101,7 +117,7 @@ impl Stake {
         let grid = (0..=POINTS).map(|point| min + step * f64::from(point));
         let mut sizes: Vec<_> = grid.chain([allotted]).collect();
         sizes.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let priced = |size| (size, loss_at(vm, demand, guest, allotted, size));
+        let priced = |size| (size, loss(size));
         let losses: Vec<_> = sizes.into_iter().map(priced).collect();
         Self {
             claim: Claim {

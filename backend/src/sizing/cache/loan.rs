@@ -1,0 +1,55 @@
+//! What a guest under a budget should lend its cache.
+
+use super::model::{CacheModel, sizes_up_to};
+use crate::sizing::forecast::Model;
+use crate::sizing::units::{Frames, Seconds};
+
+/// The least that a page's trip out of the guest and back is priced at.
+const LEAST_TRIP: f64 = 10e-6;
+/// What reading a block again costs the guest and the host, from wherever it comes.
+const REREAD: Seconds = Seconds(5e-6);
+/// The share of its time that a guest must gain by taking all of its cache's RAM back.
+const INERTIA: f64 = 0.002;
+/// A guest's page cache is taken to lack at least this share of the blocks that it goes round.
+const LEAST_LACK: f64 = 1.0 / 8.0;
+
+/// A guest, and the RAM that it shares with its cache.
+pub struct Lender {
+    /// What the pool leaves of the budget.
+    pub shared: Frames,
+    pub floor: Frames,
+    pub ram: Frames,
+    /// What it has now, and the part of that which holds files, or could.
+    pub guest: Frames,
+    pub page_cache: Frames,
+}
+
+impl Lender {
+    /// The cheapest size for the cache. A smaller guest swaps more, and reads more blocks again.
+    pub fn loan(&self, cache: &CacheModel, swap: &Model) -> Frames {
+        let trip = swap.costs().fault.max(LEAST_TRIP);
+        let faults = |guest: Frames| swap.forecast(guest.0, 0.0).faults.max(1e-9);
+        let blocks = cache.working_set();
+        let lack = (blocks - self.page_cache.0)
+            .max(blocks * LEAST_LACK)
+            .max(1.0);
+        let held = cache.held();
+        let cost = |size: Frames| {
+            let guest = (self.shared - size).min(self.ram);
+            let rereads = (1.0 + (self.guest - guest).0 / lack).max(0.0);
+            let trips = swap.rates.faults * faults(guest) / faults(self.guest)
+                + swap.rates.writes * (1.0 - guest.0 / self.shared.min(self.ram).0);
+            let kept = size.min(held).0 / self.shared.0;
+            rereads * cache.cost(size, REREAD) + trips * trip - INERTIA * kept
+        };
+        let most = (self.shared - self.floor).min(cache.enough());
+        if most <= Frames::ZERO {
+            return Frames::ZERO;
+        }
+        let sizes = sizes_up_to(most).chain([held.min(most)]);
+        let best = sizes
+            .map(|size| (size, cost(size)))
+            .min_by(|a, b| a.1.total_cmp(&b.1));
+        best.map_or(Frames::ZERO, |best| best.0).min(cache.wish())
+    }
+}

@@ -1,0 +1,8 @@
+//! Sizing a VM's cache of disk blocks. Its `model` says what each size would save, and a `loan`
+//! weighs it against the guest's own RAM. It gets only what no pool needs.
+
+mod loan;
+mod model;
+
+pub use self::loan::Lender;
+pub use self::model::CacheModel;

@@ -1,0 +1,112 @@
+//! The cache of disk blocks.
+
+use super::*;
+use crate::sizing::observation::CacheSample;
+
+/// Its blocks compress to a quarter.
+fn with_cache(mut vm: VmObservation) -> VmObservation {
+    vm.cache_max = mib(1024);
+    sample(&mut vm).cache = Some(CacheSample {
+        size: mib(4096),
+        disk_time: Seconds(100e-6),
+        ..CacheSample::default()
+    });
+    vm
+}
+
+fn cache(vm: &mut VmObservation) -> &mut CacheSample {
+    sample(vm).cache.as_mut().unwrap()
+}
+
+/// Each VM goes round that many MiB of blocks, or none, and its cache takes what it may.
+fn run(rig: &mut Rig, loops: &[u64], seconds: usize) -> Vec<u64> {
+    const READS: u64 = 2000;
+    for _ in 0..8 * seconds {
+        let plan = rig.step();
+        for (id, &size) in (0..).zip(loops) {
+            let (vm, blocks) = (rig.vm(id), size << 8);
+            let reads = if size > 0 { READS } else { 0 };
+            vm.counters.cache_reads += reads;
+            let guest = &mut sample(vm).guest;
+            guest.file_refaults = guest.file_refaults.map(|count| count + reads);
+            let cache = cache(vm);
+            cache.reuses = Default::default();
+            (0..reads).for_each(|_| cache.reuses.note(Some(blocks as u32)));
+            cache.hits += reads * cache.blocks / blocks.max(1);
+            let grown = (cache.blocks + reads).min(blocks.max(cache.blocks));
+            let kept = grown.min(plan.vms[&id].cache.limit.0 / 1024);
+            cache.stored += kept.saturating_sub(cache.blocks);
+            (cache.blocks, cache.remembered) = (kept, blocks);
+            (cache.held, cache.zones) = (ByteCount(kept * 1024), ByteCount(kept * 1024));
+        }
+    }
+    (rig.seen.vms.values_mut().map(|vm| cache(vm).held.0 >> 20)).collect()
+}
+
+#[test]
+fn a_guest_that_rereads_lends_its_cache_ram_and_swap_takes_that_first() {
+    let mut rig = Rig::new([with_cache(budgeted_vm())]);
+    let held = run(&mut rig, &[200], 40)[0];
+    assert!((49..=50).contains(&held), "{held}");
+    assert!((rig.guest().0 >> 20) + 64 + held <= 256, "{}", rig.guest());
+    assert_eq!(run(&mut rig, &[0], 60), [held]);
+
+    let store = &mut rig.sample().store;
+    (store.held, store.zones, store.records, store.stored_pages) =
+        (mib(100), mib(100), mib(100), 200 << 8);
+    assert!(run(&mut rig, &[200], 10)[0] <= 28);
+    let plan = rig.run(1);
+    assert!(plan.pool_limit > mib(100) && plan.guest.budget_met == Some(true));
+}
+
+#[test]
+fn a_cache_that_nobody_reads_shrinks_to_nothing() {
+    let mut rig = Rig::new([with_cache(plain_vm())]);
+    assert_eq!(run(&mut rig, &[64], 10), [16]);
+    assert_eq!(run(&mut rig, &[0], 20 * 60), [16]);
+    assert_eq!(run(&mut rig, &[0], 70 * 60), [0]);
+}
+
+#[test]
+fn caches_share_what_the_pools_leave_by_what_they_save_and_yield_first_to_the_host() {
+    let mut rig = Rig::new([(); 2].map(|()| with_cache(plain_vm())));
+    rig.seen.limits.budget = Some(mib(240));
+    cache(rig.vm(0)).disk_time = Seconds(20e-6);
+    cache(rig.vm(1)).disk_time = Seconds(50e-6);
+    let held = run(&mut rig, &[800, 800], 60);
+    assert!(
+        held[1] > 2 * held[0] && (80..=112).contains(&(held[0] + held[1])),
+        "{held:?}"
+    );
+
+    rig.set_spare_mib(-40);
+    let plan = rig.step();
+    let limits: u64 = plan.vms.values().map(|vm| vm.cache.limit.0 >> 20).sum();
+    assert!(limits <= held[0] + held[1] - 38, "{limits} of {held:?}");
+    assert!(plan.vms.values().all(|vm| vm.pool_limit > mib(64)));
+}
+
+#[test]
+fn a_total_budget_covers_a_cache_and_makes_room_for_it() {
+    let mut vm = with_cache(budgeted_vm());
+    vm.limits.budget = None;
+    let mut rig = Rig::new([vm.clone(), vm]);
+    rig.seen.total_budget = Some(mib(800));
+    let held = run(&mut rig, &[600, 0], 90);
+    assert!(held[0] > 130, "{held:?}");
+    let guests =
+        (rig.seen.vms.values_mut()).map(|vm| sample(vm).guest.balloon.unwrap().guest.0 >> 20);
+    assert!(guests.sum::<u64>() + 128 + held[0] <= 816);
+}
+
+#[test]
+fn a_cache_is_limited_by_its_filesystem_and_not_by_the_pools_cap() {
+    let mut vm = with_cache(budgeted_vm());
+    let store = &mut sample(&mut vm).store;
+    (store.held, store.zones, store.records, store.stored_pages) = (mib(4), mib(4), mib(4), 8 << 8);
+    vm.limits.pool_max = mib(8);
+    let mut rig = Rig::new([vm]);
+    assert!(run(&mut rig, &[200], 40)[0] >= 49);
+    cache(rig.vm(0)).space = Some((mib(80), mib(800)));
+    assert!((29..=30).contains(&(rig.step().vms[&0].cache.limit.0 >> 20)));
+}
