@@ -18,7 +18,7 @@ const LAYERS: &[&[&str]] = &[
     &["metrics"],
     &["control"],
     &["device"],
-    &["peer"],
+    &["cache", "peer"],
     &["store"],
     &["codec"],
     &["sizing", "sys"],

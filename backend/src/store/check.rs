@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::access::scratch::FetchMemory;
 use super::api::Store;
 use super::error::{Error, OpenError};
-use super::format::state_dir::{Mode, StateDir};
+use super::format::state_dir::{CACHE_FOLDER, Mode, StateDir};
 use super::options::{Options, SpillOptions};
 use super::table::usage::Usage;
 use super::units::{ByteCount, MIN_TIER_SIZE, Slot};
@@ -60,7 +60,8 @@ pub(crate) fn ram_bytes(folder: &Path) -> Option<ByteCount> {
         .ok()?
         .flatten()
         .flat_map(|file| file.metadata());
-    Some(ByteCount(
-        statuses.map(|status| files::allocated_of(&status)).sum(),
-    ))
+    let own: u64 = statuses.map(|status| files::allocated_of(&status)).sum();
+    let cache = folder.join(CACHE_FOLDER);
+    let cached = (!cache.is_symlink()).then(|| ram_bytes(&cache)).flatten();
+    Some(ByteCount(own + cached.unwrap_or_default().0))
 }

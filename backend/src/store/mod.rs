@@ -61,6 +61,7 @@ pub use self::format::entry::Tier;
 pub use self::format::header::{Owner, Tenancy};
 pub(crate) use self::format::label::VERSION as FORMAT_VERSION;
 pub use self::format::record::footprint;
+pub(crate) use self::format::state_dir::{CACHE_FOLDER, delete};
 pub use self::options::{Options, Recompression, SpillOptions};
 pub use self::stats::Stats;
 pub use self::table::usage::{Level, Usage};

@@ -88,6 +88,10 @@ impl Default for Encoded {
 }
 
 impl Encoded {
+    pub(crate) fn record_len(&self) -> usize {
+        self.len
+    }
+
     pub(in crate::store) fn record(&self) -> &[u8] {
         &self.bytes[..self.len]
     }

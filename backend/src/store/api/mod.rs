@@ -1,5 +1,6 @@
 //! The store as the other layers see it. It owns the parts, and hands them out.
 
+mod dropping;
 mod pages;
 mod steering;
 mod workers;

@@ -1,6 +1,6 @@
 //! The state directory and the files in it.
 
-use std::fs::{File, TryLockError};
+use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -19,6 +19,8 @@ pub const ZONES: &str = "zones";
 pub const DICTIONARIES: &str = "dictionaries";
 pub const SEGMENTS: &str = "segments";
 pub const MARKS: &str = "marks";
+/// Another store, which lasts only as long as the process.
+pub const CACHE_FOLDER: &str = "cached-blocks";
 
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub enum Mode {
@@ -113,6 +115,21 @@ impl StateDir {
             cause,
         }
     }
+}
+
+/// Removes the store in `path`, if there is one, and nothing else.
+pub fn delete(path: &Path) -> Result<(), OpenError> {
+    if path.symlink_metadata().is_err() {
+        return Ok(());
+    }
+    let dir = StateDir::lock(path, Mode::Inspect)?;
+    let names = [TABLE, ZONES, DICTIONARIES, SEGMENTS, MARKS, HEADER];
+    (names.iter().filter(|name| dir.len(name).is_some()))
+        .try_for_each(|name| fs::remove_file(path.join(name)))
+        .map_err(failed_to("empty", path))?;
+    // It is of no use, but does no harm.
+    let _ = fs::remove_dir(path);
+    Ok(())
 }
 
 fn read_label(path: &Path) -> io::Result<Label> {

@@ -135,6 +135,10 @@ impl Pool {
         Ok(())
     }
 
+    pub fn file(&self) -> &File {
+        self.map.file()
+    }
+
     pub fn in_use(&self) -> usize {
         self.in_use.load(Acquire)
     }
