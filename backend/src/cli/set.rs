@@ -1,7 +1,7 @@
 //! `pagepress set`.
 
 use super::args::SetArgs;
-use super::args::values::Limit;
+use super::args::values::{Limit, Slowdown};
 use super::discover::daemons::{self, Daemon};
 use crate::control::Failure;
 use crate::control::socket::{Change, ExtraRequest, Request};
@@ -47,20 +47,15 @@ fn set_for_vm(args: &SetArgs, running: &[Daemon]) -> Result<(), Failure> {
         changes.into_iter().flatten().collect(),
     );
     let control = &daemon.control;
-    match (args.size, args.slowdown.map(|slowdown| slowdown.0)) {
-        (Some(ByteCount(bytes)), _) => {
-            daemons::ask(control, &ExtraRequest::SetSize { vm, bytes, changes })
-        }
-        (None, Some(share)) => {
-            daemons::ask(control, &ExtraRequest::SetSlowdown { vm, share, changes })
-        }
-        (None, None) => daemons::ask(
-            control,
-            &Request::Set {
-                vm: Some(vm),
-                changes,
-            },
-        ),
+    if let Some(ByteCount(bytes)) = args.size {
+        daemons::ask(control, &ExtraRequest::SetSize { vm, bytes, changes })
+    } else if let Some(ByteCount(bytes)) = args.cache_max {
+        daemons::ask(control, &ExtraRequest::SetCacheMax { vm, bytes, changes })
+    } else if let Some(Slowdown(share)) = args.slowdown {
+        daemons::ask(control, &ExtraRequest::SetSlowdown { vm, share, changes })
+    } else {
+        let vm = Some(vm);
+        daemons::ask(control, &Request::Set { vm, changes })
     }?;
     Ok(())
 }

@@ -39,6 +39,9 @@ pub fn carry_out(plan: &VmPlan, vm: &Vm, balloon: Option<&Balloon>) {
     if let Some(balloon) = balloon {
         balloon.set_dozing(plan.is_dozing);
     }
+    if let Some(cache) = &vm.device.cache {
+        cache.set_limits(plan.cache.limit, plan.cache.history);
+    }
     vm.device.store.set_retention(plan.retention);
     (vm.device.store).set_pool_max(plan.pool_limit, plan.is_limit_soft);
     (vm.device.store).defer_spilling(plan.defers_spilling.then_some(DEFERRAL));

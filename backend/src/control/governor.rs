@@ -103,7 +103,10 @@ impl Governor {
     ) -> (VmObservation, Heard) {
         let settings = vm.settings.lock();
         let mut seen = VmObservation::new(settings.limits, observe::counters(&vm.device));
-        seen.slowdown = vm.extra.lock().slowdown;
+        let extra = vm.extra.lock();
+        seen.slowdown = extra.slowdown;
+        seen.cache_max = extra.cache.map(|cache| cache.max).unwrap_or_default();
+        drop(extra);
         seen.reports = vm.device.reports.count.get();
         seen.cpu_time = (balloon.and_then(|_| vm.device.peer_cpu_time())).map(Seconds::from);
         if !self.host.policy.lock().wants_sample(elapsed, vm.id, &seen) {

@@ -13,7 +13,7 @@ use super::settings::{Extras, HostExtras, Links, Settings, VmSettings};
 use super::vm::{self, Bound, Opened, Vm};
 use crate::peer::Holdings;
 use crate::sizing::{HostLimits, Policy, TotalPlan};
-use crate::store::ByteCount;
+use crate::store::{ByteCount, Store};
 use crate::sys::sync::Mutex;
 
 /// The host's memory, as of the governor's last step.
@@ -101,7 +101,7 @@ impl Host {
     }
 
     pub(super) fn stores_are_asleep(&self) -> bool {
-        self.vms.lock().iter().all(|vm| vm.device.store.is_asleep())
+        (self.vms.lock().iter().flat_map(|vm| vm.stores())).all(Store::is_asleep)
     }
 
     pub fn settings(&self) -> Settings {

@@ -9,6 +9,7 @@
 //! Locks are taken in the order: a VM's balloon, its settings, the policy, any other.
 
 mod act;
+pub(crate) mod cache;
 mod decision;
 mod failure;
 mod governor;

@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::cache;
 use super::settings::VmSettings;
 use super::vm::Vm;
 use crate::device::{Device, Traffic};
@@ -28,7 +29,9 @@ pub fn counters(device: &Device) -> Counters {
     };
     let (stores, store_nanos) = device.store.timed_writes();
     Counters {
-        cache_reads: 0,
+        cache_reads: (device.cache.as_ref()).map_or(0, |cache| {
+            cache.counts.hits.get() + cache.counts.misses.get()
+        }),
         written_pages: total(device, |worker| worker.record_sizes.count()),
         stores: timings(stores, store_nanos),
         pool_faults: faults(&[Tier::Filled, Tier::Pool]),
@@ -47,7 +50,7 @@ pub fn sample(vm: &Vm, settings: &VmSettings, balloon: Option<BalloonSample>) ->
     let residence = device.guest_ram.residence();
     Sample {
         refaults,
-        cache: None,
+        cache: device.cache.as_deref().map(cache::sample),
         store: StoreSample {
             capacity: device.store.capacity(),
             stored_pages: stats.usage.stored_pages(),

@@ -7,6 +7,7 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use super::cache::CacheReport;
 use super::host::Host;
 use super::migration::{Migration, PeerReport};
 use super::savings::{Footprint, Saved, Slowdown};
@@ -87,6 +88,7 @@ pub struct VmReport {
     pub footprint: Option<Footprint>,
     pub slowdown: Option<Slowdown>,
     pub migration: Migration,
+    pub cache: Option<CacheReport>,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
@@ -97,6 +99,9 @@ pub struct ExtraDescription {
     /// A fraction.
     pub slowdown_target: Option<f64>,
     pub migratable: bool,
+    /// These two are `None` without a cache.
+    pub cache_size_bytes: Option<u64>,
+    pub cache_max_bytes: Option<u64>,
 }
 
 /// The pool's pages at one level, and the bytes of their records.
@@ -122,6 +127,8 @@ impl From<ExtraSettings> for ExtraDescription {
             deep_after_seconds: extra.deep_after.map(|age| age.as_secs_f64()),
             slowdown_target: extra.slowdown,
             migratable: extra.is_migratable,
+            cache_size_bytes: extra.cache.map(|cache| cache.size.0),
+            cache_max_bytes: extra.cache.map(|cache| cache.max.0),
         }
     }
 }
@@ -176,6 +183,7 @@ impl From<&Vm> for VmReport {
             slowdown: Some(vm.into()),
             migration: Migration::new(vm, stats.usage.stored_pages()),
             status: VmStatus::new(vm, stats),
+            cache: vm.device.cache.as_deref().map(CacheReport::from),
             extra: vm.extra().into(),
             levels: Level::ALL.iter().map(level).collect(),
         }

@@ -15,7 +15,7 @@ pub struct Saved {
     pub total_bytes: i64,
     /// Guest RAM that the host does not hold, and that no stored page accounts for.
     pub returned_bytes: i64,
-    /// The pages in the pool, less the pool.
+    /// The pages in the pool, less the pool and the cache.
     pub compressed_bytes: i64,
     pub spilled_bytes: i64,
 }
@@ -27,7 +27,7 @@ pub struct Footprint {
     pub guest_size_bytes: Option<u64>,
     /// What the host holds of that, once the guest has started the device.
     pub guest_resident_bytes: Option<u64>,
-    /// The same and the pool.
+    /// The same, the pool and the cache.
     pub host_ram_bytes: u64,
     pub ram_pinned: bool,
     pub allotment_bytes: Option<u64>,
@@ -79,12 +79,18 @@ impl Footprint {
             .map(|pages| ByteCount::of_pages(pages).0);
         let returned = (size.zip(resident))
             .map_or(0, |(size, resident)| size.saturating_sub(resident + stored));
-        let compressed = stored as i64 - spilled as i64 - stats.pool_bytes.0 as i64;
+        let cache = vm
+            .device
+            .cache
+            .as_ref()
+            .map(|cache| cache.holdings().held.0);
+        let held = stats.pool_bytes.0 + cache.unwrap_or(0);
+        let compressed = stored as i64 - spilled as i64 - held as i64;
         let plan = vm.guest_plan();
         Self {
             guest_size_bytes: size,
             guest_resident_bytes: resident,
-            host_ram_bytes: resident.unwrap_or(0) + stats.pool_bytes.0,
+            host_ram_bytes: resident.unwrap_or(0) + held,
             ram_pinned: plan.is_pinned,
             allotment_bytes: plan.allotment.map(|bytes| bytes.0),
             saved: Saved::new(

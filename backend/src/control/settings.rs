@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::cache::CacheSettings;
 use crate::device;
 use crate::peer::Peers;
 use crate::sizing::{HostLimits, VmLimits};
@@ -34,6 +35,7 @@ pub struct ExtraSettings {
     pub is_migratable: bool,
     /// A state that is smaller than the settings say is raised when it is opened, and not refused.
     pub may_grow: bool,
+    pub cache: Option<CacheSettings>,
     /// `None` to seal nothing.
     pub sealed: Option<(SealedPath, vault::Limits)>,
 }
@@ -59,11 +61,13 @@ impl ExtraSettings {
     /// Refuses a change to `other` that a running VM cannot make.
     pub fn check_change(&self, other: &Self) -> Result<(), String> {
         let path = |extra: &Self| extra.sealed.as_ref().map(|sealed| sealed.0.path().clone());
-        match path(self) == path(other) {
-            true => Ok(()),
-            false => {
-                Err("sealed can only be changed by a restart; move the file meanwhile".to_owned())
-            }
+        let cache_size = |extra: &Self| extra.cache.map(|cache| cache.size);
+        if path(self) != path(other) {
+            Err("sealed can only be changed by a restart; move the file meanwhile".to_owned())
+        } else if cache_size(self) != cache_size(other) {
+            Err("cache-size can only be changed by a restart, which loses no swap".to_owned())
+        } else {
+            Ok(())
         }
     }
 

@@ -19,7 +19,7 @@ use super::failure::Failure;
 use super::host::Host;
 use super::migration;
 use super::report::Report;
-use super::settings::{Extras, Settings};
+use super::settings::{ExtraSettings, Extras, Settings};
 use super::status::Status;
 use crate::store::ByteCount;
 use crate::sys::conn_limit;
@@ -86,6 +86,12 @@ pub(crate) enum ExtraRequest {
         bytes: u64,
         changes: Vec<Change>,
     },
+    /// The same for the cap on the cache's RAM.
+    SetCacheMax {
+        vm: String,
+        bytes: u64,
+        changes: Vec<Change>,
+    },
     SetTotalBudget(Option<u64>),
     DropSealed {
         vm: String,
@@ -102,19 +108,21 @@ impl ExtraRequest {
         let (mut extras, none) = (Extras::default(), || "none".to_owned());
         match self {
             Self::SetSlowdown { vm, share, changes } => {
-                host.change_with_extras(|| {
-                    let settings = changed(host.settings(), Some(&vm), &changes)?;
-                    for running in host.vms().iter().filter(|running| running.name() == vm) {
-                        let mut extra = running.extra();
-                        extra.slowdown = share;
-                        extra.check(&running.settings())?;
-                        extras.vms.insert(vm.clone(), extra);
-                    }
-                    Ok((settings, extras))
+                let shown = share.map_or_else(none, |share| format!("{}%", share * 100.0));
+                set_extra(host, &vm, &changes, &format!("slowdown {shown}"), |extra| {
+                    extra.slowdown = share;
+                    Ok(())
                 })?;
-                let share = share.map_or_else(none, |share| format!("{}%", share * 100.0));
-                let others: String = changes.iter().map(|change| format!(", {change}")).collect();
-                log::info!("{vm}: limits set: slowdown {share}{others}");
+            }
+            Self::SetCacheMax { vm, bytes, changes } => {
+                let max = ByteCount(bytes);
+                set_extra(host, &vm, &changes, &format!("cache-max {max}"), |extra| {
+                    let cache = extra.cache.as_mut();
+                    cache
+                        .ok_or("this VM has no cache; start it with cache-size")?
+                        .max = max;
+                    Ok(())
+                })?;
             }
             Self::SetSize { vm, bytes, changes } => {
                 let (size, store) = (ByteCount(bytes), &host.vm(&vm)?.device.store.clone());
@@ -155,6 +163,27 @@ impl ExtraRequest {
         }
         Ok(())
     }
+}
+
+/// Makes the `change`, which is `shown` so in the log, and the `others`, or none of them.
+fn set_extra(
+    host: &Host,
+    vm: &str,
+    others: &[Change],
+    shown: &str,
+    change: impl FnOnce(&mut ExtraSettings) -> Result<(), Failure>,
+) -> Result<(), Failure> {
+    host.change_with_extras(|| {
+        let (settings, running) = (changed(host.settings(), Some(vm), others)?, host.vm(vm)?);
+        let (mut extras, mut extra) = (Extras::default(), running.extra());
+        change(&mut extra)?;
+        extra.check(&running.settings())?;
+        extras.vms.insert(vm.to_owned(), extra);
+        Ok((settings, extras))
+    })?;
+    let others: String = others.iter().map(|change| format!(", {change}")).collect();
+    log::info!("{vm}: limits set: {shown}{others}");
+    Ok(())
 }
 
 pub type Reload = Arc<dyn Fn() -> Result<(), Failure> + Send + Sync>;

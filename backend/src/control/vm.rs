@@ -6,10 +6,12 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::cache;
 use super::decision::Decision;
 use super::failure::Failure;
 use super::qemu::{Balloon, Endpoint};
 use super::settings::{ExtraSettings, Extras, Links, SealedPath, VmSettings};
+use crate::cache::Cache;
 use crate::device::{Device, Server, Socket};
 use crate::sizing::{GuestPlan, HostLimits, Outlook, Policy, VmId};
 use crate::store::vault::{Limits, Vault};
@@ -29,6 +31,7 @@ pub struct Bound {
 /// Its files are open too, and no thread has been started.
 pub struct Opened {
     bound: Bound,
+    cache: Option<Cache>,
     store: Store,
     vault: Option<Vault>,
     disk_read: Duration,
@@ -107,6 +110,7 @@ impl Bound {
             .map(|(path, limits)| open_vault(&store, &options.state_dir, path, *limits, links));
         Ok(Opened {
             vault: vault.transpose()?,
+            cache: cache::open(options, extra.and_then(|extra| extra.cache)),
             bound: self,
             disk_read: store.time_disk().unwrap_or_default(),
             store,
@@ -161,6 +165,7 @@ impl Opened {
     ) -> Result<Vm, Failure> {
         let Self {
             bound,
+            mut cache,
             mut store,
             vault,
             disk_read,
@@ -174,12 +179,16 @@ impl Opened {
                 slowdown: None,
                 is_migratable: false,
                 may_grow: false,
+                cache: None,
                 sealed: None,
             });
-        store.set_deep_after(extra.deep_after);
-        store.start()?;
+        for store in std::iter::once(&mut store).chain(cache.as_mut().map(|cache| &mut cache.store))
+        {
+            store.set_deep_after(extra.deep_after);
+            store.start()?;
+        }
         let device = Arc::new(Device::with(
-            store,
+            (store, cache),
             bound.settings.device,
             vault,
             links.peers.clone(),
@@ -298,9 +307,11 @@ impl Vm {
         {
             self.resize(new.store.capacity);
         }
-        self.device.store.set_recompression(new.store.recompression);
+        self.stores()
+            .for_each(|store| store.set_recompression(new.store.recompression));
         if let Some(extra) = extras.vms.get(self.name()) {
-            self.device.store.set_deep_after(extra.deep_after);
+            self.stores()
+                .for_each(|store| store.set_deep_after(extra.deep_after));
             let holdings = &self.device.holdings;
             holdings.is_migratable.store(extra.is_migratable, Relaxed);
             if let Some((vault, (_, limits))) = holdings.vault.as_ref().zip(extra.sealed.as_ref()) {
@@ -309,6 +320,12 @@ impl Vm {
             *self.extra.lock() = extra.clone();
         }
         *settings = new;
+    }
+
+    /// Its swap's, and its cache's.
+    pub(super) fn stores(&self) -> impl Iterator<Item = &Store> {
+        let cache = self.device.cache.as_ref().map(|cache| &cache.store);
+        std::iter::once(&*self.device.store).chain(cache)
     }
 
     pub(crate) fn extra(&self) -> ExtraSettings {
@@ -320,6 +337,7 @@ impl Vm {
         *self.balloon.lock() = None;
         let server = self.server.lock().take();
         drop(server);
+        self.device.cache.as_ref().inspect(|cache| cache.close());
         log::info!(
             "{}: stopped; the pages stay in {}, and hold {} MiB of RAM",
             self.name(),

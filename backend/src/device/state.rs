@@ -9,6 +9,7 @@ use super::guest_ram::GuestRam;
 use super::reports::{Pressure, Reports};
 use super::size_notice::SizeNotice;
 use super::stats::Traffic;
+use crate::cache::Cache;
 use crate::peer::{Holdings, Peers};
 use crate::store::vault::Vault;
 use crate::store::{Counter, Store};
@@ -27,6 +28,7 @@ pub struct Options {
 
 /// One VM's store, and what its front ends have done with it.
 pub struct Device {
+    pub(crate) cache: Option<Arc<Cache>>,
     pub store: Arc<Store>,
     /// One for each queue thread.
     pub traffic: Vec<Arc<Traffic>>,
@@ -45,15 +47,21 @@ pub struct Device {
 
 impl Device {
     pub fn new(store: Store, options: Options) -> Self {
-        Self::with(store, options, None, Peers::default())
+        Self::with((store, None), options, None, Peers::default())
     }
 
-    /// With the other places where a guest's pages may be.
-    pub(crate) fn with(store: Store, options: Options, vault: Option<Vault>, peers: Peers) -> Self {
+    /// With a cache, and the other places where a guest's pages may be.
+    pub(crate) fn with(
+        (store, cache): (Store, Option<Cache>),
+        options: Options,
+        vault: Option<Vault>,
+        peers: Peers,
+    ) -> Self {
         let traffic = (0..options.threads).map(|_| Arc::default()).collect();
         let store = Arc::new(store);
         Self {
             holdings: Arc::new(Holdings::new(Arc::clone(&store), vault)),
+            cache: cache.map(Arc::new),
             peers,
             store,
             traffic,
@@ -82,6 +90,13 @@ impl Device {
         if self.store.has_grown() {
             let is_running = self.holdings.is_running.load(Relaxed);
             self.size_notice.repeat(self.store.capacity(), is_running);
+        }
+    }
+
+    /// A guest that starts may be another than the one that stopped, or an earlier state of it.
+    pub(super) fn clear_cache(&self) {
+        if let Some(cache) = &self.cache {
+            cache.clear();
         }
     }
 

@@ -92,6 +92,11 @@ pub struct SetArgs {
     #[arg(long, value_name = "SIZE", group = "limits", value_parser = values::pool_max)]
     pub pool_max: Option<ByteCount>,
 
+    /// The cap on host RAM for the cache of disk blocks; 0 empties it
+    #[arg(long, value_name = "SIZE", group = "limits", value_parser = values::cache_max)]
+    #[arg(conflicts_with_all = ["size", "slowdown", "host_budget", "total_budget"])]
+    pub cache_max: Option<ByteCount>,
+
     /// The share of its time that the guest may lose, so that the host saves RAM, or none
     #[arg(long, value_name = "PERCENT", group = "limits", value_parser = values::slowdown)]
     pub slowdown: Option<values::Slowdown>,

@@ -106,6 +106,14 @@ pub struct VmArgs {
     #[arg(long, value_name = "SIZE", default_value = "1M", value_parser = values::pool_max)]
     pub pool_min: ByteCount,
 
+    /// Room, beyond --size, for copies of blocks of the guest's disks [default: no cache]
+    #[arg(long, value_name = "SIZE", value_parser = values::cache_size)]
+    pub cache_size: Option<ByteCount>,
+
+    /// The cap on host RAM for those: a size, or a percentage of host RAM
+    #[arg(long, value_name = "SIZE", default_value = "20%", value_parser = values::cache_max)]
+    pub cache_max: ByteCount,
+
     /// Take back, with the balloon, all RAM that costs the guest at most this share of its time
     #[arg(long, value_name = "PERCENT", default_value = "none", value_parser = values::slowdown)]
     pub slowdown: values::Slowdown,

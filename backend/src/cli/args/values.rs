@@ -5,6 +5,7 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::LazyLock;
 use std::time::Duration;
 
+use crate::cache;
 use crate::codec::PAGE_SIZE;
 use crate::control::{Reserve, ordinary_ram};
 use crate::store::{ByteCount, MAX_CAPACITY, MAX_TIER_SIZE, MIN_TIER_SIZE};
@@ -36,6 +37,23 @@ pub fn pool_max(text: &str) -> Result<ByteCount, String> {
         return tier_size(text);
     }
     Ok(of_host_ram(text)?.clamp(MIN_TIER_SIZE, MAX_TIER_SIZE))
+}
+
+/// 0 is for no cache.
+pub fn cache_size(text: &str) -> Result<ByteCount, String> {
+    match size(text)? {
+        ByteCount(0) => Ok(ByteCount(0)),
+        size => within(size, MIN_TIER_SIZE, cache::MAX_SIZE).and_then(|_| capacity(text)),
+    }
+}
+
+/// Under 1M, it holds nothing.
+pub fn cache_max(text: &str) -> Result<ByteCount, String> {
+    match text.trim() {
+        "0%" => Ok(ByteCount(0)),
+        text if text.ends_with('%') => of_host_ram(text),
+        text => Ok(size(text)?.min(MAX_TIER_SIZE)),
+    }
 }
 
 fn of_host_ram(percentage: &str) -> Result<ByteCount, String> {

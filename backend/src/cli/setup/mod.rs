@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use self::config::Folders;
 use super::args::{DaemonArgs, ServeArgs, VmArgs};
+use crate::control::cache::CacheSettings;
 use crate::control::{
     ExtraSettings, Extras, Failure, HostExtras, HostLimits, Monitor, Reserve, SealedPath, Settings,
     VmLimits, VmSettings, socket,
@@ -186,6 +187,10 @@ fn vm_settings(
         slowdown: args.slowdown.0,
         is_migratable: args.migratable,
         may_grow,
+        cache: (args.cache_size.filter(|size| size.0 > 0)).map(|size| CacheSettings {
+            size,
+            max: args.cache_max,
+        }),
         sealed: Some((
             match args.sealed.clone() {
                 Some(path) => SealedPath::Given(absolute(path)),

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::assistant::Assistant;
 use super::store_events::{StoreEvent, StoreEvents};
+use crate::cache::Cache;
 use crate::codec::{PAGE_SIZE, Page};
 use crate::device::dirty_log::DirtyLog;
 use crate::device::error::Refusal;
@@ -17,6 +18,8 @@ use crate::store::{Counter, Scratch, Slot, Store};
 pub struct PageBuffer(pub Page);
 
 pub struct Context {
+    /// It goes before the store, whose end shows that the state directory is free.
+    pub cache: Option<Arc<Cache>>,
     pub store: Arc<Store>,
     pub traffic: Arc<Traffic>,
     pub store_events: Arc<StoreEvents>,
@@ -42,6 +45,7 @@ impl Context {
     ) -> Self {
         let assistant = || Assistant::new(Arc::clone(&device.store), device.options.poll_max);
         Self {
+            cache: device.cache.clone(),
             store: Arc::clone(&device.store),
             traffic,
             store_events,

@@ -12,6 +12,7 @@ use vm_memory::{GuestAddress, GuestMemoryMmap};
 use zerocopy::IntoBytes;
 
 use super::assistant::{PageKey, Task};
+use super::cached::CacheWork;
 use super::chain::{Chain, prefetch_page};
 use super::context::Context;
 use super::parse::{self, HEADER_LEN, Operation};
@@ -43,6 +44,8 @@ pub struct Request {
     operation: Operation,
     /// The device bytes still to do.
     ranges: Vec<Range<u64>>,
+    /// Or else the work on the cache.
+    cache_work: Option<CacheWork>,
     /// Bytes of reply data.
     written: u64,
     fetching: usize,
@@ -109,6 +112,10 @@ impl Request {
             Operation::Report(report, details) => {
                 self.reply(memory, context.reports.receive(report, details).as_bytes())?;
             }
+            Operation::Cache(kind) => {
+                self.cache_work = Some(CacheWork::parse(kind, memory, &self.chain)?);
+                self.written = self.chain.output_len();
+            }
             _ => {}
         }
         Ok(())
@@ -123,11 +130,11 @@ impl Request {
     fn refuse(&mut self, refusal: Refusal, piece: Option<&Range<u64>>) {
         self.refusal = Some((refusal, piece.map(slot_of)));
         self.ranges.clear();
-        self.fetching = 0;
+        (self.fetching, self.cache_work) = (0, None);
     }
 
     pub fn is_finished(&self) -> bool {
-        self.ranges.is_empty() && self.fetching == 0
+        self.ranges.is_empty() && self.fetching == 0 && self.cache_work.is_none()
     }
 
     /// Whether it is pointless to try this request while another waits for room.
@@ -216,7 +223,7 @@ impl Request {
     /// Does the next page, or run of frees.
     pub fn step(&mut self, memory: &GuestMemoryMmap, context: &mut Context) -> Step {
         let Some(range) = self.ranges.last().cloned() else {
-            return Step::Idle;
+            return self.step_cache(memory, context);
         };
         let piece = range.start..range.end.min((range.start / PAGE + 1) * PAGE);
         let reached = match self.operation {
@@ -257,6 +264,18 @@ impl Request {
         self.ranges.pop();
         self.ranges
             .extend(Some(reached..range.end).filter(|rest| !rest.is_empty()));
+        Step::Advanced
+    }
+
+    fn step_cache(&mut self, memory: &GuestMemoryMmap, context: &mut Context) -> Step {
+        let Some(work) = &mut self.cache_work else {
+            return Step::Idle;
+        };
+        match work.step(&self.chain, memory, context) {
+            Ok(false) => {}
+            Ok(true) => self.cache_work = None,
+            Err(refusal) => self.refuse(refusal, None),
+        }
         Step::Advanced
     }
 

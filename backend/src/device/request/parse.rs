@@ -43,6 +43,8 @@ pub enum Operation {
     /// Holds the reply.
     Hello(Hello),
     Report(Report, Option<Details>),
+    /// Holds the type. The rest is yet to be checked.
+    Cache(u32),
 }
 
 /// Returns the operation, and leaves the device bytes that it covers in `ranges`.
@@ -85,6 +87,9 @@ pub fn parse(
         extension::T_REPORT => {
             let report = read_value(memory, chain, HEADER_LEN)?;
             return Ok(Operation::Report(report, read_details(memory, chain)));
+        }
+        kind @ (extension::T_CACHE_READ | extension::T_CACHE_WRITE | extension::T_CACHE_FORGET) => {
+            return Ok(Operation::Cache(kind));
         }
         extension::T_FREE => {
             for run in read_list::<Run>(memory, chain)? {
@@ -147,7 +152,7 @@ fn read_details(memory: &GuestMemoryMmap, chain: &Chain) -> Option<Details> {
     (sent > 0 && chain.read(memory, offset, fields).is_ok()).then_some(details)
 }
 
-fn read_value<T: FromBytes + IntoBytes>(
+pub fn read_value<T: FromBytes + IntoBytes>(
     memory: &GuestMemoryMmap,
     chain: &Chain,
     offset: u64,

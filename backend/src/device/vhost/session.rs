@@ -111,6 +111,7 @@ impl Session {
                     self.start_courier().map(|()| false)
                 };
             }
+            device.clear_cache();
             device.holdings.is_running.store(true, Relaxed);
             // An earlier release served this guest, and it may be saved before its next request.
             if errand.proof.is_none() && used != 0 {
@@ -219,5 +220,6 @@ impl Session {
         holdings.is_running.store(false, Relaxed);
         lineage.hang_up();
         self.set_logging(false);
+        self.device.clear_cache();
     }
 }
