@@ -36,6 +36,7 @@ pub fn render(host: &Host) -> prometheus::Result<String> {
         );
         super::sizing::add(&mut samples, host, &vm);
         super::savings::add(&mut samples, &of_host, &vm, &stats);
+        super::cache::add(&mut samples, &vm);
         super::migration::add(&mut samples, &vm, &stats);
         if let Some(pressure) = device.pressure() {
             guest(&mut samples, pressure);

@@ -36,7 +36,7 @@ impl Everything {
         let mut fleet = Fleet::new("")?;
         let qmp = fleet.daemon.ram.path().join("qmp");
         fleet.write(&format!(
-            "budget = '1G'\ntotal-budget = '8G'\n[vm.loaded]\npool-max = '4M'\n[vm.ballooned]\nslowdown = '1%'\nbudget = '256M'\nqmp = {qmp:?}\n[vm.{}]",
+            "budget = '1G'\ntotal-budget = '8G'\n[vm.loaded]\npool-max = '4M'\ncache-size = '64M'\n[vm.ballooned]\nslowdown = '1%'\nbudget = '256M'\nqmp = {qmp:?}\n[vm.{}]",
             Value::from(AWKWARD)
         ))?;
         fleet.daemon.start()?;

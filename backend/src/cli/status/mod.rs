@@ -1,5 +1,6 @@
 //! `pagepress status`.
 
+mod cache;
 mod migration;
 mod savings;
 mod text;
@@ -84,7 +85,9 @@ fn report(args: &StatusArgs) -> Result<String, Failure> {
             let held: u64 = status
                 .vms
                 .iter()
-                .map(|vm| vm.ram_held_bytes)
+                .map(|vm| {
+                    vm.ram_held_bytes + vm.cache.as_ref().map_or(0, |cache| cache.ram_held_bytes)
+                })
                 .chain(removed)
                 .sum();
             writeln!(

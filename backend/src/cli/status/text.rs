@@ -1,7 +1,7 @@
 //! The status of VMs as people read it: one in full, or many in a table.
 
-use super::migration;
 use super::savings::{self, percent, saved_bytes};
+use super::{cache, migration};
 use crate::cli::output::format::{plain, size, time};
 use crate::codec::PAGE_SIZE;
 use crate::control::report::{LevelReport, VmReport};
@@ -154,6 +154,7 @@ pub fn in_full(vm: &VmReport) -> String {
             .clone()
             .map(|trouble| ("Balloon", trouble)),
     );
+    rows.extend(cache::rows(vm));
     rows.extend(migration::rows(vm));
     if vm.refused_requests > 0 {
         rows.push((
