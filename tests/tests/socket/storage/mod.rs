@@ -1,5 +1,6 @@
 //! Where pages are kept, and the RAM and disk that they take.
 
+mod cache;
 mod estimate;
 mod levels;
 mod model;
