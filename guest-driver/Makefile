@@ -17,3 +17,4 @@ install:
 	install -D boot/initramfs-hook $(DESTDIR)$(PREFIX)/share/initramfs-tools/hooks/pagepress
 	install -D -m 644 -t $(DESTDIR)$(PREFIX)/src/pagepress-$(VERSION) \
 		dkms.conf Kbuild Makefile $(filter-out %.mod.c,$(wildcard *.[ch]))
+	install -D -m 644 -t $(DESTDIR)$(PREFIX)/src/pagepress-$(VERSION)/cache $(wildcard cache/*.[ch])

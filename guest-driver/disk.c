@@ -101,6 +101,13 @@ static ssize_t needs_discard_show(struct device *dev,
 }
 static DEVICE_ATTR_RO(needs_discard);
 
+static ssize_t has_cache_show(struct device *dev, struct device_attribute *attr,
+			      char *buf)
+{
+	return sysfs_emit(buf, "%d\n", pp_link_has_cache());
+}
+static DEVICE_ATTR_ADMIN_RO(has_cache);
+
 static struct attribute *pp_attrs[] = {
 	&dev_attr_read_pages.attr,
 	&dev_attr_written_pages.attr,
@@ -116,6 +123,7 @@ static struct attribute *pp_attrs[] = {
 	&dev_attr_reclaimed_pages.attr,
 	&dev_attr_read_wait_ns.attr,
 	&dev_attr_needs_discard.attr,
+	&dev_attr_has_cache.attr,
 	NULL
 };
 

@@ -97,8 +97,10 @@ static int pp_probe(struct virtio_device *vdev)
 	if (err)
 		goto free_queues;
 	err = pp_disks_create(pp);
-	if (!err)
+	if (!err) {
+		pp_link_offer(pp);
 		return 0;
+	}
 
 	pp_reports_stop(pp);
 free_queues:
@@ -115,15 +117,18 @@ free_device:
 static void pp_remove(struct virtio_device *vdev)
 {
 	struct pp_device *pp = vdev->priv;
+	LIST_HEAD(berths);
 	bool has_host;
 
 	cancel_work_sync(&pp->grow_work);
 	pp_await_swapoff(pp);
+	pp_link_withdraw(pp, &berths);
 	pp_begin_farewell(pp);
 	pp_disks_destroy(pp);
 	pp_reports_stop(pp);
 	has_host = pp_end_farewell(pp);
 	pp_queues_destroy(pp);
+	pp_link_free(&berths);
 	vdev->priv = has_host ? NULL : PP_NO_HOST;
 	destroy_workqueue(pp->wq);
 	free_percpu(pp->stats);

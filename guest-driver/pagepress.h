@@ -49,6 +49,14 @@ struct pp_command {
 	struct scatterlist *in;		/* room for its reply, or NULL */
 };
 
+struct pp_waiter {
+	struct completion done;
+	struct pp_request *urgent;	/* its request, if that is and has no answer */
+	blk_status_t status;
+	bool starved;
+	bool was_urgent;
+};
+
 struct pp_queue {
 	spinlock_t lock;		/* guards vq to pollers */
 	struct virtqueue *vq;
@@ -141,6 +149,8 @@ int pp_queues_create(struct pp_device *pp);
 void pp_queues_abandon(struct pp_device *pp);
 void pp_queues_destroy(struct pp_device *pp);
 blk_status_t pp_execute(struct pp_device *pp, const struct pp_command *cmd);
+blk_status_t pp_execute_within(struct pp_device *pp, const struct pp_command *cmd,
+			       struct pp_waiter *waiter, unsigned long timeout);
 void pp_send(struct pp_area *area, struct bio_list *bios);
 
 /* transfer.c */
@@ -170,6 +180,12 @@ void pp_make_room(struct pp_device *pp, unsigned long pages);
 /* report.c */
 int pp_reports_start(struct pp_device *pp);
 void pp_reports_stop(struct pp_device *pp);
+
+/* cache/link.c */
+void pp_link_offer(struct pp_device *pp);
+void pp_link_withdraw(struct pp_device *pp, struct list_head *berths);
+void pp_link_free(struct list_head *berths);
+bool pp_link_has_cache(void);
 
 /* disk.c */
 int pp_disks_create(struct pp_device *pp);

@@ -25,14 +25,6 @@ MODULE_PARM_DESC(poll_us, "Microseconds to poll for a reply before sleeping (at 
 #define PP_MAX_AHEAD		48
 #define PP_PATIENCE		(30UL * HZ)
 
-struct pp_waiter {
-	struct completion done;
-	struct pp_request *urgent;	/* its request, if that is and has no answer */
-	blk_status_t status;
-	bool starved;
-	bool was_urgent;
-};
-
 struct pp_request {
 	struct virtio_blk_outhdr header;
 	u8 status;
@@ -408,6 +400,37 @@ again:
 	}
 	pp_count(pp, PP_URGENT_READS, waiter.was_urgent);
 	return waiter.status;
+}
+
+/*
+ * The same with a limit. After BLK_STS_TIMEOUT the command is still in the ring:
+ * its buffers and @waiter must stay until that is done, or the queues are gone.
+ */
+blk_status_t pp_execute_within(struct pp_device *pp, const struct pp_command *cmd,
+			       struct pp_waiter *waiter, unsigned long timeout)
+{
+	struct pp_queue *q = pp_local_queue(pp);
+	int err;
+
+	*waiter = (struct pp_waiter){};
+	init_completion(&waiter->done);
+	wait_event_idle_timeout(q->room,
+				(err = pp_try_start(q, cmd, waiter)) != -ENOSPC,
+				timeout);
+	if (err) {
+		spin_lock_irq(&q->lock);
+		q->starved -= waiter->starved;
+		spin_unlock_irq(&q->lock);
+		pp_reap(q);
+		return BLK_STS_IOERR;
+	}
+	if (PP_POLLS)
+		pp_poll(q, waiter);
+	else
+		pp_reap(q);
+	if (!wait_for_completion_io_timeout(&waiter->done, timeout))
+		return BLK_STS_TIMEOUT;
+	return waiter->status;
 }
 
 static int pp_queue_fill(struct pp_queue *q)
