@@ -13,6 +13,8 @@
 
 #ifndef PAGE_SECTORS_SHIFT
 #define PAGE_SECTORS_SHIFT	(PAGE_SHIFT - SECTOR_SHIFT)
+#endif
+#ifndef PAGE_SECTORS
 #define PAGE_SECTORS		(1 << PAGE_SECTORS_SHIFT)
 #endif
 #ifndef PP_HAVE_BIO_ITER_SINGLE
@@ -20,6 +22,10 @@
 #endif
 #ifndef PP_HAVE_RESET_DEVICE
 #define virtio_reset_device(vdev)	((vdev)->config->reset(vdev))
+#endif
+#ifndef PP_HAVE_KMAP_LOCAL
+#define kmap_local_page		kmap_atomic
+#define kunmap_local		kunmap_atomic
 #endif
 #ifndef PP_HAVE_OPEN_ROOT_MNT
 #define file_open_root_mnt(mount, ...)	\
@@ -153,6 +159,20 @@ static inline int pp_add_disk(struct device *parent, struct gendisk *disk,
 #else
 	device_add_disk(parent, disk, groups);
 	return 0;
+#endif
+}
+
+static inline struct bio *pp_alloc_bio(struct block_device *bdev,
+				       unsigned int nr_pages, gfp_t gfp)
+{
+#ifdef PP_HAVE_BIO_ALLOC_BDEV
+	return bio_alloc(bdev, nr_pages, REQ_OP_READ, gfp);
+#else
+	struct bio *bio = bio_alloc(gfp, nr_pages);
+
+	if (bio)
+		bio_set_dev(bio, bdev);
+	return bio;
 #endif
 }
 
