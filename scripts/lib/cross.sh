@@ -3,7 +3,7 @@
 # need have no other target. Needs deps.sh and suites.sh.
 #
 #   packages/cross/   those compilers
-#   arm64/            what an arm64 guest needs beside our programs: busybox, and the C library
+#   arm64/            what an arm64 guest needs beside our programs: busybox, dmsetup, and their libraries
 
 CROSS=$PAGEPRESS_CACHE/packages/cross
 CROSS_TARGETS=${CARGO_TARGET_DIR:-target}/cross
@@ -31,6 +31,14 @@ fetch_cross_tools() {
     mv root "$CROSS"
 }
 
+fetch_arm64_dmsetup() {
+    use_lists "$PAGEPRESS_CACHE/apt/arm64" arm64
+    # shellcheck disable=SC2046 # one package a word
+    unpack $(with_dependencies dmsetup | grep -vxE 'libc6|libgcc-s1')
+    find root -regex '.*\.so\.[0-9.]*' -exec cp -L -t "$PAGEPRESS_CACHE/arm64/lib" {} +
+    find root -type f -path '*bin/dmsetup' -exec cp -t "$PAGEPRESS_CACHE/arm64/bin" {} +
+}
+
 # cross_cargo ARGUMENTS...: cargo, with Debian's rustc and a folder of its own.
 cross_cargo() {
     LD_LIBRARY_PATH=$CROSS/usr/lib/x86_64-linux-gnu RUSTC=$CROSS/usr/bin/rustc PATH=$PATH:$CROSS/usr/bin \
@@ -41,6 +49,7 @@ cross_cargo() {
 build_for_arm64() {
     local target=aarch64-unknown-linux-gnu suite
     need_cross_tools
+    [[ -e $PAGEPRESS_CACHE/arm64/bin/dmsetup ]] || in_cache fetch_arm64_dmsetup dmsetup-arm64
     suite=$(
         CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc \
             CFLAGS_aarch64_unknown_linux_gnu=--sysroot=$CROSS RUSTFLAGS=-Clink-arg=--sysroot=$CROSS \

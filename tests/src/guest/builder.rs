@@ -49,6 +49,7 @@ pub struct Builder {
     kernel_args: String,
     modules: Vec<String>,
     with_module: bool,
+    with_cache: bool,
     programs: Vec<String>,
     files: Vec<(PathBuf, Vec<u8>)>,
     timeout: Duration,
@@ -72,6 +73,7 @@ impl Default for Builder {
             kernel_args: KERNEL_ARGS.into(),
             modules: vec!["virtio_pci".into(), "virtio_blk".into()],
             with_module: false,
+            with_cache: false,
             programs: vec!["busybox".into(), "guest-load".into()],
             files: Vec::new(),
             timeout: Duration::from_secs(300),
@@ -244,6 +246,13 @@ impl Builder {
         self
     }
 
+    /// The same with the cache's module, and all that it needs. It must come after [`Self::modules`].
+    pub fn with_cache(mut self) -> Self {
+        self.with_cache = true;
+        self.modules.push("dm-mod".into());
+        self.with_module().program("dmsetup")
+    }
+
     /// Puts a program from this workspace, the cache or `PATH` in the guest's `/bin`, with its libraries.
     pub fn program(mut self, name: &str) -> Self {
         self.programs.push(name.into());
@@ -323,6 +332,9 @@ impl Builder {
         root.copy_into("/bin", &driver::source_dir().join("pagepress-guest"))?;
         if self.with_module {
             root.file("/modules/pagepress.ko", driver::module(kernel)?);
+        }
+        if self.with_cache {
+            root.file("/modules/pagepress_cache.ko", driver::cache_module(kernel)?);
         }
         for name in &self.programs {
             match self.is_arm64() {

@@ -19,6 +19,8 @@ const FLAGS: [&str; 3] = [
     "CONFIG_DEBUG_INFO_BTF_MODULES=",
 ];
 
+const MODULES: [&str; 2] = ["pagepress.ko", "pagepress_cache.ko"];
+
 /// What a guest swaps through.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Driver {
@@ -32,25 +34,37 @@ pub fn source_dir() -> PathBuf {
     checkout().join("guest-driver")
 }
 
-/// `pagepress.ko` for `kernel`. The cache keeps it until anything that it is made from changes.
+/// `pagepress.ko` for `kernel`.
 pub fn module(kernel: &Kernel) -> Result<Vec<u8>> {
+    kept(kernel, MODULES[0])
+}
+
+pub fn cache_module(kernel: &Kernel) -> Result<Vec<u8>> {
+    kept(kernel, MODULES[1])
+}
+
+/// The cache keeps the modules until anything that they are made from changes.
+fn kept(kernel: &Kernel, name: &str) -> Result<Vec<u8>> {
     let dir = kernel.dir.join("built");
     fs::create_dir_all(&dir)?;
     let lock = File::open(&dir)?;
     lock.lock()?;
-    let path = dir.join(format!("{:016x}.ko", fingerprint()?));
-    if !path.exists() {
-        let draft = dir.join("draft");
-        fs::write(&draft, build(&source_dir(), kernel)?)?;
-        fs::rename(draft, &path)?;
+    let fingerprint = fingerprint()?;
+    let path = |name: &str| dir.join(format!("{fingerprint:016x}-{name}"));
+    if !path(name).exists() {
+        for (name, module) in MODULES.iter().zip(build(&source_dir(), kernel, &MODULES)?) {
+            let draft = dir.join("draft");
+            fs::write(&draft, module)?;
+            fs::rename(draft, path(name))?;
+        }
     }
-    Ok(fs::read(path)?)
+    Ok(fs::read(path(name))?)
 }
 
 /// A hash of the sources, the flags and the compiler.
 fn fingerprint() -> Result<u64> {
     let mut sources = Vec::new();
-    for entry in fs::read_dir(source_dir())? {
+    for entry in fs::read_dir(source_dir())?.chain(fs::read_dir(source_dir().join("cache"))?) {
         let entry = entry?;
         if entry.path().is_file() {
             sources.push((entry.file_name(), fs::read(entry.path())?));
@@ -64,7 +78,7 @@ fn fingerprint() -> Result<u64> {
 }
 
 /// Builds from what `make install` gives DKMS, which shows that to be complete.
-pub fn build(source: &Path, kernel: &Kernel) -> Result<Vec<u8>> {
+pub fn build(source: &Path, kernel: &Kernel, names: &[&str]) -> Result<Vec<Vec<u8>>> {
     let root = TempDir::with_prefix("pagepress-module-")?;
     let mut install = isolated("make")?;
     run(install
@@ -76,7 +90,7 @@ pub fn build(source: &Path, kernel: &Kernel) -> Result<Vec<u8>> {
         .path()
         .join(concat!("usr/src/pagepress-", env!("CARGO_PKG_VERSION")));
     make(&source, kernel, &[&["-j4"], &FLAGS[..]].concat())?;
-    Ok(fs::read(source.join("pagepress.ko"))?)
+    (names.iter().map(|name| Ok(fs::read(source.join(name))?))).collect()
 }
 
 fn make(dir: &Path, kernel: &Kernel, args: &[&str]) -> Result<()> {

@@ -47,14 +47,14 @@ impl Initramfs {
         Ok(())
     }
 
-    /// The same for busybox, or a program of this workspace, in an arm64 guest.
+    /// The same for busybox, dmsetup, or a program of this workspace, in an arm64 guest.
     pub fn arm64_program(&mut self, name: &str) -> Result<()> {
         let fetched = cache::dir()?.join("arm64");
         for library in fs::read_dir(fetched.join("lib")).context(cache::HINT)? {
             self.copy_into("/lib", &library?.path())?;
         }
         let source = match name {
-            "busybox" => fetched.join("bin/busybox"),
+            "busybox" | "dmsetup" => fetched.join("bin").join(name),
             _ => built::for_arm64(name)?,
         };
         self.copy_into("/bin", &source).map(drop)

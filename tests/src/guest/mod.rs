@@ -2,6 +2,7 @@
 
 mod accel;
 mod builder;
+pub mod disk;
 pub mod driver;
 mod initramfs;
 mod kernel;

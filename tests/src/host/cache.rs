@@ -50,6 +50,7 @@ pub fn libraries(program: &Path) -> Result<Vec<PathBuf>> {
             "usr/lib/x86_64-linux-gnu",
             "lib/x86_64-linux-gnu",
             "usr/lib",
+            "usr/lib/x86_64-linux-gnu/ceph",
         ];
         ldd.env(
             "LD_LIBRARY_PATH",

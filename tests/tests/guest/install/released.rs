@@ -24,7 +24,8 @@ fn either_driver_swaps_on_the_released_daemon_and_through_its_upgrade() -> Resul
     run(build.current_dir(dir.path()))?.text()?;
 
     let kernel = Kernel::newest()?;
-    let released = driver::build(&dir.path().join("guest-driver"), &kernel)?;
+    let released =
+        driver::build(&dir.path().join("guest-driver"), &kernel, &["pagepress.ko"])?.remove(0);
     for module in [released, driver::module(&kernel)?] {
         swap_through_an_upgrade(&dir.path().join("bin/pagepress"), Driver::Module, |guest| {
             guest.kernel(&kernel).file("/modules/pagepress.ko", module)

@@ -33,10 +33,5 @@ pub fn guest(workloads: &[(&str, &str)], modules: &[&str]) -> Result<Builder> {
 /// All but the swap are read-only. The host caches none.
 pub fn with_disk(builder: Builder, serial: &str, image: &Path) -> Builder {
     let read_only = if serial == "swap" { "off" } else { "on" };
-    let drive = format!(
-        "if=none,id={serial},format=raw,cache=none,readonly={read_only},file={}",
-        image.display()
-    );
-    let device = format!("virtio-blk-pci,drive={serial},serial={serial}");
-    builder.qemu_args(&["-drive", &drive, "-device", &device])
+    builder.disk(serial, image, &format!("cache=none,readonly={read_only}"))
 }
