@@ -3,6 +3,7 @@
 //! Tests start in the order of their names. With the long ones early, no core idles at the end.
 
 mod budget;
+mod cache;
 mod drivers;
 mod install;
 mod lifecycle;

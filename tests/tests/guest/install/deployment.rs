@@ -7,9 +7,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use pagepress_tests::daemon::Daemon;
-use pagepress_tests::guest::Guest;
 use pagepress_tests::guest::packages::{self, UNLOAD};
+use pagepress_tests::guest::{Guest, disk};
 use pagepress_tests::host::built::checkout;
+use pagepress_tests::host::cache;
+use pagepress_tests::host::command::run;
 
 use crate::support::{DEFINE, export_domain, guest_on};
 
@@ -20,7 +22,7 @@ const WORK: &str = "pagepress-guest up; mkdir /cgroup; mount -t cgroup2 none /cg
 #[test]
 #[ignore = "it builds a module and boots a guest within an emulated one; scripts/test --slow runs it"]
 fn every_command_of_the_deployment_page_works() -> Result<()> {
-    let (daemon, dir) = (Daemon::spawn(&[])?, packages::build()?);
+    let (daemon, dir) = (Daemon::spawn(&["--cache-size", "64M"])?, packages::build()?);
     export_domain(dir.path(), WORK)?;
     // A boot sector that halts, where an empty disk would keep the firmware busy.
     fs::write(
@@ -28,7 +30,20 @@ fn every_command_of_the_deployment_page_works() -> Result<()> {
         [&[0xfa, 0xf4][..], &[0; 508], &[0x55, 0xaa]].concat(),
     )?;
     let archive = packages::archive(dir.path())?;
-    let machine = guest_on(&daemon).system("full")?.carrying(archive.path());
+    let data = disk::of_text(32)?;
+    let mut format = cache::command("mke2fs")?;
+    format.args([
+        "-qF",
+        "-t",
+        "ext4",
+        "-b",
+        "4096",
+        "-d",
+        "/usr/share/common-licenses",
+    ]);
+    run(format.arg(data.path()))?.text()?;
+    let machine =
+        (guest_on(&daemon).system("full")?.carrying(archive.path())).disk("data", data.path(), "");
     let mut system = machine
         .ram_mib(3072)
         .vcpus(2)
@@ -58,6 +73,15 @@ fn every_command_of_the_deployment_page_works() -> Result<()> {
     }
     system.run("until journalctl -u pagepress | grep 'web: the guest has its'; do sleep 2; done; virsh destroy web")?;
 
+    let page = fs::read_to_string(checkout().join("docs/cache.md"))?;
+    let from_boot = page
+        .split("```sh\n")
+        .find(|block| block.starts_with("systemctl enable"));
+    let (from_boot, _) = from_boot
+        .and_then(|block| block.split_once("```"))
+        .context("no such block")?;
+    system.run(from_boot)?;
+
     system.run("systemctl reboot; sleep 600")?;
     let status =
         system.run("systemctl is-system-running --wait || true; pagepress-guest status")?;
@@ -67,6 +91,13 @@ fn every_command_of_the_deployment_page_works() -> Result<()> {
     );
     system.run("mkdir /sys/fs/cgroup/load; echo 32M >/sys/fs/cgroup/load/memory.max; echo 0 >/sys/fs/cgroup/load/cgroup.procs; ./guest-load --mib 64")?;
     assert!(daemon.metrics()?.get("pagepress_faults_total") > 1000.0);
+    system.run("for pass in $(seq 8); do echo 1 >/proc/sys/vm/drop_caches; cmp /srv/GPL-3 /usr/share/common-licenses/GPL-3; sleep 0.3; done")?;
+    assert!(
+        daemon
+            .metrics()?
+            .labelled("pagepress_cache_reads_total", "result", "hit")
+            > 0.0
+    );
     Ok(())
 }
 
