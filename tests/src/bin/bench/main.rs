@@ -1,5 +1,6 @@
 //! The benchmarks. Each section prints Markdown; progress goes to stderr.
 
+mod cached;
 mod rivals;
 mod savings;
 mod sections;
@@ -23,6 +24,8 @@ struct Command {
     #[command(flatten)]
     rivals: rivals::Options,
     #[command(flatten)]
+    cached: cached::Options,
+    #[command(flatten)]
     services: savings::services::Options,
 }
 
@@ -30,6 +33,7 @@ fn main() -> Result<()> {
     let Command {
         args,
         rivals,
+        cached,
         services,
     } = Command::parse();
     let sections = match args.sections.as_slice() {
@@ -55,7 +59,13 @@ fn main() -> Result<()> {
             Section::Driver => driver::run(&args)?,
             Section::Overtaking => overtaking::run(&args)?,
             Section::Sizing => sizing::run(&args)?,
-            Section::Rivals => rivals::run(&args, &rivals)?,
+            Section::Rivals => {
+                rivals::run(&args, &rivals)?;
+                if !rivals.is_narrowed() && !sections.contains(&Section::DiskCache) {
+                    cached::run(&args, &cached, rivals.timeline)?;
+                }
+            }
+            Section::DiskCache => cached::run(&args, &cached, rivals.timeline)?,
             Section::LargeGuest => large_guest::run(&args, rivals.timeline)?,
             Section::IdleGuest => savings::idle::run(rivals.timeline)?,
             Section::Services => savings::services::run(&args, &services, rivals.timeline)?,

@@ -30,6 +30,12 @@ pub struct Options {
     pub timeline: bool,
 }
 
+impl Options {
+    pub fn is_narrowed(&self) -> bool {
+        !(self.program.is_empty() && self.overflow.is_empty() && self.swap.is_empty())
+    }
+}
+
 /// Those that the user has named, or else all.
 pub fn chosen<T: ValueEnum>(named: &[T]) -> &[T] {
     match named {

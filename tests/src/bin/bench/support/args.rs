@@ -5,7 +5,7 @@ use clap::{ValueEnum, value_parser};
 use pagepress_tests::capture::{self, Program};
 use pagepress_tests::daemon::Daemon;
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Section {
     /// Fault latency and throughput, against qemu-storage-daemon on tmpfs
     Speed,
@@ -33,8 +33,10 @@ pub enum Section {
     Overtaking,
     /// The sizing policy, on page traces in a simulator
     Sizing,
-    /// Programs in a guest at equal host RAM, with disk swap, zram, zswap and pagepress
+    /// Programs in a guest at equal host RAM, with disk swap, zram, zswap and pagepress; then disk-cache
     Rivals,
+    /// Programs whose files are twice the RAM, with the cache of disk blocks and without
+    DiskCache,
     /// A 4 GiB guest under a budget of 3, with each driver
     LargeGuest,
     /// An idle guest with a slowdown target, against reclaim with free page reporting

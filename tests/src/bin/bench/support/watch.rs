@@ -73,10 +73,20 @@ fn moment(daemon: &Daemon) -> Result<String> {
         ),
         false => String::new(),
     };
+    let cache = match now.0.contains("pagepress_cache_bytes{") {
+        true => format!(
+            "cache {:.0} MiB of {:.0} for {:.0}, {} hits, ",
+            now.get("pagepress_cache_bytes") / MIB,
+            now.get("pagepress_cache_limit_bytes") / MIB,
+            now.get("pagepress_cache_stored_bytes") / MIB,
+            now.labelled("pagepress_cache_reads_total", "result", "hit"),
+        ),
+        false => String::new(),
+    };
     let cost = |part| now.labelled("pagepress_fault_cost_seconds", "part", part) * 1e6;
     let why = pagepress::sizing::Why::ALL.map(|why| why.1);
     Ok(format!(
-        "{guest}pool {:.0} MiB, daemon {:.1} MiB, {} pages, {} packed, {} spilled, {} writes, {} faults, {} from disk, \
+        "{guest}{cache}pool {:.0} MiB, daemon {:.1} MiB, {} pages, {} packed, {} spilled, {} writes, {} faults, {} from disk, \
          trip {:.0} µs, disk {:.0} µs, {}",
         now.get("pagepress_pool_bytes") / MIB,
         daemon.private_bytes()? as f64 / MIB,
