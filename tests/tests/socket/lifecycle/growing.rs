@@ -27,6 +27,7 @@ fn a_connected_device_grows_far_past_its_first_files_and_outlasts_a_kill() -> Re
     for place in places() {
         ring.write(place, &more)?;
     }
+    assert!(daemon.state_bytes()? > 20 * MIB);
     daemon.kill();
     daemon.start()?;
     assert!(daemon.log().contains("has grown to 1G"), "{}", daemon.log());
