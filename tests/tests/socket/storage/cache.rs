@@ -139,9 +139,9 @@ fn a_hit_is_always_the_newest_copy_while_queues_compete_for_a_tiny_cache() -> Re
             while step < 3000 || hits < 500 {
                 step += 1;
                 let window = match rng.u8(..4) {
-                0 => rng.u64(..200),
-                _ => step / 200 * 3 + rng.u64(..8),
-            };
+                    0 => rng.u64(..200),
+                    _ => step / 200 * 3 + rng.u64(..8),
+                };
                 reader.write(window * WINDOW + rng.u64(..WINDOW));
                 hits += reader.read(window, rng.u32(..) & rng.u32(..))?;
                 if disk == 1 && step % 500 == 0 {
