@@ -8,7 +8,6 @@
 //! It runs on one tokio thread and never waits for a guest, a disk or a monitor there.
 //! Locks are taken in the order: a VM's balloon, its settings, the policy, any other.
 
-mod act;
 pub(crate) mod cache;
 mod decision;
 mod failure;
@@ -17,7 +16,6 @@ mod host;
 mod host_memory;
 mod leftovers;
 pub(crate) mod migration;
-mod observe;
 mod qemu;
 pub(crate) mod report;
 pub(crate) mod savings;

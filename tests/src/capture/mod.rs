@@ -4,6 +4,7 @@
 //! workloads are seeded, but addresses and hash seeds are the system's, so two
 //! captures are alike and not identical.
 
+mod disk;
 mod inputs;
 mod process;
 mod programs;
@@ -16,6 +17,7 @@ use anyhow::{Context, Result, ensure};
 use pagepress_protocol::PAGE_SIZE;
 use tempfile::NamedTempFile;
 
+pub use disk::text_disk;
 pub use inputs::orders;
 pub use programs::Program;
 

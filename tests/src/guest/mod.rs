@@ -2,7 +2,7 @@
 
 mod accel;
 mod builder;
-pub mod disk;
+mod disk;
 pub mod driver;
 mod initramfs;
 mod kernel;

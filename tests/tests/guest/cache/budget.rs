@@ -4,8 +4,9 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::Result;
+use pagepress_tests::capture::text_disk;
 use pagepress_tests::daemon::Daemon;
-use pagepress_tests::guest::{Driver, Kernel, disk};
+use pagepress_tests::guest::{Driver, Kernel};
 use pagepress_tests::verify::steps::{MIB, metric, tier, wait_for};
 
 use crate::support::{check_healthy, guest_on};
@@ -17,7 +18,7 @@ fn the_cache_grows_within_a_budget_and_gives_way_to_swap() -> Result<()> {
     let mut daemon = Daemon::new(&["--cache-size", "1G"])?;
     let qmp = daemon.set_budget(&format!("{BUDGET_MIB}M"), "--qmp", "qmp");
     daemon.start()?;
-    let text = disk::of_text(320)?;
+    let text = text_disk(320)?;
     let mut guest = (guest_on(&daemon)
         .kernel(&Kernel::newest()?)
         .ram_mib(256)

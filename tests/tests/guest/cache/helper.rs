@@ -1,8 +1,9 @@
 //! `pagepress-guest cache`, and what it takes no RAM for.
 
 use anyhow::Result;
+use pagepress_tests::capture::text_disk;
 use pagepress_tests::daemon::Daemon;
-use pagepress_tests::guest::{Driver, Guest, disk};
+use pagepress_tests::guest::{Driver, Guest};
 use pagepress_tests::verify::steps::{MIB, metric, wait_for};
 
 use crate::support::{check_healthy, guest_on};
@@ -18,7 +19,7 @@ fn assert_refused(guest: &mut Guest, script: &str, cause: &str) {
 
 #[test]
 fn the_helper_names_what_is_missing_and_the_cache_takes_only_what_is_worth_it() -> Result<()> {
-    let (mut daemon, text) = (Daemon::spawn(&[])?, disk::of_text(16)?);
+    let (mut daemon, text) = (Daemon::spawn(&[])?, text_disk(16)?);
     let mut guest = (guest_on(&daemon).ram_mib(160).with_cache())
         .disk("text", text.path(), "")
         .boot()?;

@@ -5,9 +5,10 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use pagepress_tests::capture::text_disk;
 use pagepress_tests::daemon::Daemon;
 use pagepress_tests::daemon::pair::Pair;
-use pagepress_tests::guest::{Driver, Guest, Kernel, disk};
+use pagepress_tests::guest::{Driver, Guest, Kernel};
 use pagepress_tests::host::command::run;
 use pagepress_tests::host::{cache, wait};
 use pagepress_tests::verify::steps::{MIB, wait_for};
@@ -69,7 +70,7 @@ fn damage(daemon: &Daemon) -> Result<()> {
 fn fio_and_a_filesystem_stay_right_through_a_kill_no_room_damage_and_a_move() -> Result<()> {
     let flags = ["--cache-size", "64M"];
     let mut pair = Pair::spawn([&flags, &flags])?;
-    let (raw, files) = (disk::of_text(8)?, disk::of_text(32)?);
+    let (raw, files) = (text_disk(8)?, text_disk(32)?);
     e2fs("mke2fs", &["-qF", "-t", "ext4", "-b", "4096"], files.path())?;
     let builder = (Guest::builder()
         .kernel(&Kernel::newest()?)

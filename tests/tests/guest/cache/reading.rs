@@ -3,8 +3,9 @@
 use std::process::Command;
 
 use anyhow::Result;
+use pagepress_tests::capture::text_disk;
 use pagepress_tests::daemon::Daemon;
-use pagepress_tests::guest::{Builder, Driver, Guest, Kernel, disk};
+use pagepress_tests::guest::{Builder, Driver, Guest, Kernel};
 use pagepress_tests::host::command::run;
 use pagepress_tests::verify::steps::{MIB, metric, wait_for};
 
@@ -19,7 +20,7 @@ fn digest(script: &str, file: &std::path::Path) -> Result<String> {
 fn the_fifth_pass_over_a_disk_of_twice_the_ram_comes_from_the_cache_and_a_scan_changes_nothing()
 -> Result<()> {
     let daemon = Daemon::spawn(&["--size", "256M", "--cache-size", "512M"])?;
-    let (text, other) = (disk::of_text(400)?, disk::of_text(200)?);
+    let (text, other) = (text_disk(400)?, text_disk(200)?);
     let mut guest = (guest_on(&daemon)
         .kernel(&Kernel::newest()?)
         .ram_mib(192)
@@ -69,7 +70,7 @@ fn the_fifth_pass_over_a_disk_of_twice_the_ram_comes_from_the_cache_and_a_scan_c
 
 /// A disk's blocks come from the cache, in requests of any shape, and not after a write.
 pub fn caches_a_disk(builder: Builder) -> Result<()> {
-    let (daemon, text) = (Daemon::spawn(&["--cache-size", "64M"])?, disk::of_text(8)?);
+    let (daemon, text) = (Daemon::spawn(&["--cache-size", "64M"])?, text_disk(8)?);
     let builder = builder.socket(&daemon.socket).ram_mib(192).with_cache();
     let mut guest = builder.disk("text", text.path(), "").boot()?;
     guest.up(Driver::Module)?;

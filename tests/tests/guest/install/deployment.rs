@@ -6,9 +6,10 @@ use std::fs;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use pagepress_tests::capture::text_disk;
 use pagepress_tests::daemon::Daemon;
+use pagepress_tests::guest::Guest;
 use pagepress_tests::guest::packages::{self, UNLOAD};
-use pagepress_tests::guest::{Guest, disk};
 use pagepress_tests::host::built::checkout;
 use pagepress_tests::host::cache;
 use pagepress_tests::host::command::run;
@@ -30,7 +31,7 @@ fn every_command_of_the_deployment_page_works() -> Result<()> {
         [&[0xfa, 0xf4][..], &[0; 508], &[0x55, 0xaa]].concat(),
     )?;
     let archive = packages::archive(dir.path())?;
-    let data = disk::of_text(32)?;
+    let data = text_disk(32)?;
     let mut format = cache::command("mke2fs")?;
     format.args([
         "-qF",

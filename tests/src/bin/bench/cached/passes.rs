@@ -1,8 +1,9 @@
 //! A disk that is read five times in order, through our cache and through the kernel's dm-cache.
 
 use anyhow::Result;
+use pagepress_tests::capture::text_disk;
 use pagepress_tests::daemon::Daemon;
-use pagepress_tests::guest::{Driver, Guest, Kernel, disk};
+use pagepress_tests::guest::{Driver, Guest, Kernel};
 
 use crate::support::report::{self, Bound, MIB};
 
@@ -31,7 +32,7 @@ fn ours(guest: &mut Guest) -> Result<String> {
 fn read(set_up: fn(&mut Guest) -> Result<String>) -> Result<Vec<f64>> {
     let (daemon, text) = (
         Daemon::spawn(&["--cache-size", "512M"])?,
-        disk::of_text(DISK_MIB)?,
+        text_disk(DISK_MIB)?,
     );
     let mut guest = (Guest::builder().kernel(&Kernel::generic()?).ram_mib(192))
         .modules(&[

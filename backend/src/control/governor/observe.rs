@@ -3,9 +3,9 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::cache;
-use super::settings::VmSettings;
-use super::vm::Vm;
+use crate::control::cache;
+use crate::control::settings::VmSettings;
+use crate::control::vm::Vm;
 use crate::device::{Device, Traffic};
 use crate::sizing::{
     BalloonSample, Counters, GuestSample, GuestTimes, Reclaim, Refaults, Sample, SpillSample,

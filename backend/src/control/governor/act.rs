@@ -5,9 +5,9 @@ use std::time::Duration;
 use pagepress_protocol::PAGE_SIZE;
 use pagepress_protocol::extension::{A_DOZE, A_RELEASE, Advice};
 
-use super::decision::{Decision, PINNED, words};
-use super::qemu::Balloon;
-use super::vm::Vm;
+use crate::control::decision::{Decision, PINNED, words};
+use crate::control::qemu::Balloon;
+use crate::control::vm::Vm;
 use crate::sizing::{BalloonOrder, BalloonSample, Notice, TotalPlan, VmPlan};
 use crate::store::ByteCount;
 

@@ -1,15 +1,17 @@
 //! The loop that observes every VM, asks the sizing policy, and carries out its plan.
 
+mod act;
+mod observe;
+
 use std::sync::Arc;
 use std::time::Instant;
 
 use serde_json::json;
 use tokio::time::MissedTickBehavior;
 
-use super::act::{self, Heard};
+use self::act::Heard;
 use super::host::{Host, Standing};
 use super::host_memory::HostMemory;
-use super::observe;
 use super::qemu::Balloon;
 use super::vm::Vm;
 use crate::sizing::{HostObservation, Policy, Seconds, VmObservation};
