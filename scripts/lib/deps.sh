@@ -120,6 +120,9 @@ update_lists() {
     cat >"$apt/conf" <<CONF
 Dir::State::Lists "$apt/lists";
 Dir::Cache "$apt";
+// Containers turn these off, and then every call parses the lists anew.
+Dir::Cache::pkgcache "pkgcache.bin";
+Dir::Cache::srcpkgcache "srcpkgcache.bin";
 Debug::NoLocking "true";
 APT::Sandbox::User "$(id -un)";
 Acquire::Languages "none";
