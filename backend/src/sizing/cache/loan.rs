@@ -10,8 +10,6 @@ const LEAST_TRIP: f64 = 10e-6;
 const REREAD: Seconds = Seconds(5e-6);
 /// The share of its time that a guest must gain by taking all of its cache's RAM back.
 const INERTIA: f64 = 0.002;
-/// A guest's page cache is taken to lack at least this share of the blocks that it goes round.
-const LEAST_LACK: f64 = 1.0 / 8.0;
 
 /// A guest, and the RAM that it shares with its cache.
 pub struct Lender {
@@ -29,10 +27,7 @@ impl Lender {
     pub fn loan(&self, cache: &CacheModel, swap: &Model) -> Frames {
         let trip = swap.costs().fault.max(LEAST_TRIP);
         let faults = |guest: Frames| swap.forecast(guest.0, 0.0).faults.max(1e-9);
-        let blocks = cache.working_set();
-        let lack = (blocks - self.page_cache.0)
-            .max(blocks * LEAST_LACK)
-            .max(1.0);
+        let lack = cache.lack(self.page_cache);
         let held = cache.held();
         let cost = |size: Frames| {
             let guest = (self.shared - size).min(self.ram);

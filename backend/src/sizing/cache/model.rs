@@ -36,6 +36,8 @@ const MOST_UNUSED: f64 = 8.0;
 const LEFT_FREE: f64 = 1.0 / 8.0;
 /// What a frame that it holds saves in a second, so that an idle cache stays if it can.
 const HELD: f64 = 1e-13;
+/// A guest's page cache is taken to lack at least this share of the blocks that it goes round.
+const LEAST_LACK: f64 = 1.0 / 8.0;
 /// The sizes at which it is priced.
 const POINTS: u32 = 16;
 
@@ -147,11 +149,25 @@ impl CacheModel {
         }
     }
 
+    /// The share of the reads whose interval is not known.
+    fn unknown(&self) -> f64 {
+        self.reuses.unknown / self.reuses.count().max(f64::MIN_POSITIVE)
+    }
+
     /// How many blocks the guest goes round.
-    pub fn working_set(&self) -> f64 {
+    fn working_set(&self) -> f64 {
         let known = self.curve.last().map_or(0.0, |point| point.0);
-        let unknown = self.reuses.unknown / self.reuses.count().max(f64::MIN_POSITIVE);
-        known * (1.0 - unknown) + self.unproven() * unknown
+        known * (1.0 - self.unknown()) + self.unproven() * self.unknown()
+    }
+
+    /// How many of those do not fit in its page cache. Until a round is complete, all that is
+    /// known is that those which it has read again did not.
+    pub fn lack(&self, page_cache: Frames) -> f64 {
+        let blocks = self.working_set();
+        (blocks - page_cache.0)
+            .max(blocks * LEAST_LACK)
+            .max(self.unproven() * self.unknown())
+            .max(1.0)
     }
 
     /// The blocks among which those of unknown interval are taken to be read again.

@@ -60,6 +60,23 @@ fn a_guest_that_rereads_lends_its_cache_ram_and_swap_takes_that_first() {
 }
 
 #[test]
+fn a_guest_lends_ram_from_the_first_blocks_that_it_reads_again() {
+    let mut rig = Rig::new([with_cache(budgeted_vm())]);
+    rig.run(20);
+    for _ in 0..16 {
+        rig.step();
+        let vm = rig.vm(0);
+        vm.counters.cache_reads += 200;
+        let cache = cache(vm);
+        cache.reuses = Default::default();
+        (0..200).for_each(|_| cache.reuses.note(None));
+        cache.remembered += 200;
+    }
+    let plan = rig.step().vms[&0];
+    assert!(plan.cache.limit >= mib(1), "{plan:?}");
+}
+
+#[test]
 fn a_cache_that_nobody_reads_shrinks_to_nothing() {
     let mut rig = Rig::new([with_cache(plain_vm())]);
     assert_eq!(run(&mut rig, &[64], 10), [16]);
