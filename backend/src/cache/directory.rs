@@ -18,8 +18,9 @@ const PLACE_BYTES: usize = size_of::<(Key, u32)>() + 1;
 const IDLE_SEARCH: usize = 8;
 const REUSE_SEARCH: usize = 32;
 const FORGET_SEARCH: usize = 64;
-/// A block is idle after this many times the interval that it is compared with.
-const IDLE_AFTER: u32 = 2;
+/// A block is idle after this many times the interval that it is compared with. Of blocks that are
+/// read at random, one in twenty waits so long by chance, and replacing it only leaves dead space.
+const IDLE_AFTER: u32 = 3;
 /// The interval of a block that is not remembered, as a multiple of those that are.
 const UNKNOWN_INTERVAL: u64 = 8;
 /// The usual interval is a mean over about this many reads.
