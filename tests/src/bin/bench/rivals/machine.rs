@@ -21,6 +21,8 @@ const SWAP_BYTES: u64 = 2 << 30;
 pub enum Swap {
     /// pagepress under a budget
     Pagepress,
+    /// The same, with the guest's disks cached
+    Cached,
     ZramLz4,
     ZramZstd,
     Zswap,
@@ -53,6 +55,7 @@ impl Swap {
     pub fn title(self) -> &'static str {
         match self {
             Self::Pagepress => "pagepress",
+            Self::Cached => "pagepress, disks cached",
             Self::ZramLz4 => "zram, lz4",
             Self::ZramZstd => "zram, zstd",
             Self::Zswap => "zswap",
@@ -66,8 +69,12 @@ impl Swap {
         }
     }
 
+    pub fn has_budget(self) -> bool {
+        matches!(self, Self::Pagepress | Self::Cached | Self::Stock)
+    }
+
     pub fn is_rival(self) -> bool {
-        !matches!(self, Self::Pagepress | Self::Stock | Self::Ample)
+        !self.has_budget() && self != Self::Ample
     }
 
     /// The guest's RAM, if the split is fixed.
@@ -144,14 +151,27 @@ impl Machine {
             }
             None => builder.balloon(&daemon.set_budget(&format!("{BUDGET_MIB}M"), "--qmp", "qmp")),
         };
+        let builder = match swap {
+            Swap::Cached => {
+                daemon.args.push("--cache-size=1G".to_owned());
+                builder.with_cache()
+            }
+            _ => builder.with_module(),
+        };
         daemon.args.extend_from_slice(flags);
         daemon.start()?;
-        let mut guest = builder.socket(&daemon.socket).with_module().boot()?;
+        let mut guest = builder.socket(&daemon.socket).boot()?;
         guest.run(NAME_DISKS)?;
         guest.up(match swap {
             Swap::Stock => Driver::Stock,
             _ => Driver::Module,
         })?;
+        if swap == Swap::Cached {
+            for serial in ["programs", "orders"] {
+                let cached = guest.cache(serial)?;
+                guest.run(&format!("ln -sf {cached} /dev/{serial}"))?;
+            }
+        }
         Ok(Self {
             guest,
             daemon: Some(daemon),

@@ -115,7 +115,7 @@ fn is_worth_repeating(case: &Case, swap: Swap) -> bool {
     let best_split = case.best(|swap| swap.fixed_mib().is_some());
     match swap {
         Swap::Pagepress => true,
-        Swap::Stock => false,
+        Swap::Cached | Swap::Stock => false,
         _ if swap.fixed_mib().is_some() => {
             has_finished && best_split.is_some_and(|best| best.swap == swap)
         }

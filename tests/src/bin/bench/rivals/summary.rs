@@ -76,13 +76,23 @@ pub fn print(cases: &[Case]) {
     }
     report::table(&COLUMNS, rows);
     print_ratios(cases);
-    report::targets(cases.iter().flat_map(targets_of).chain(overall(cases)));
+    report::targets(
+        [Swap::Pagepress, Swap::Cached]
+            .into_iter()
+            .flat_map(|ours| {
+                let each = cases.iter().flat_map(move |case| targets_of(case, ours));
+                each.chain(overall(cases, ours))
+            }),
+    );
 }
 
 /// A row for each case: pagepress's time, and the others' as multiples of it.
 fn print_ratios(cases: &[Case]) {
-    let stock: (&str, &[Swap]) = ("stock driver", &[Swap::Stock]);
-    let (names, columns): (Vec<_>, Vec<_>) = [stock].into_iter().chain(PEERS).unzip();
+    let variants: [(&str, &[Swap]); 2] = [
+        ("disks cached", &[Swap::Cached]),
+        ("stock driver", &[Swap::Stock]),
+    ];
+    let (names, columns): (Vec<_>, Vec<_>) = variants.into_iter().chain(PEERS).unzip();
     let rows = cases.iter().map(|case| {
         let ours: Vec<_> = case.trials(Swap::Pagepress).collect();
         let ratios = columns.iter().map(|kinds| {
@@ -101,29 +111,35 @@ fn print_ratios(cases: &[Case]) {
 
 type Target = (String, f64, Bound);
 
-fn targets_of(case: &Case) -> Vec<Target> {
+/// The time of `ours` as a multiple of that of the fastest kind that is `eligible`.
+fn against(case: &Case, ours: Swap, eligible: impl Fn(Swap) -> bool) -> Option<f64> {
+    Some(case.compare(ours)?.ratio / case.best(eligible)?.ratio)
+}
+
+fn targets_of(case: &Case, ours: Swap) -> Vec<Target> {
     let mut targets = Vec::new();
     let mut add = |what: &str, figure: Option<f64>, bound| {
-        targets.extend(figure.map(|figure| (format!("{}: {what}", case.title()), figure, bound)));
+        let what = format!("{}, {}: {what}", case.title(), ours.title());
+        targets.extend(figure.map(|figure| (what, figure, bound)));
     };
-    let best = case.best(Swap::is_rival).map(|best| 1.0 / best.ratio);
+    let best = against(case, ours, Swap::is_rival);
     add("time ÷ the best rival's", best, Bound::AtMost(1.05));
     if case.is_too_large_for_zram() {
-        let disk = case.compare(Swap::Disk).map(|disk| 1.0 / disk.ratio);
         add(
             "time ÷ disk swap's, where zram is killed",
-            disk,
+            against(case, ours, |swap| swap == Swap::Disk),
             Bound::AtMost(0.5),
         );
     } else if case.fits_in_zram() {
-        let trials: Vec<_> = case.trials(Swap::Pagepress).collect();
+        let trials: Vec<_> = case.trials(ours).collect();
         let share = counted(&trials, |counts| {
             100.0 * counts.disk_reads / counts.pages_in.max(1.0)
         });
         add("disk reads, % of pages in", share, Bound::AtMost(2.0));
     }
-    let budgeted = case.trials(Swap::Pagepress).chain(case.trials(Swap::Stock));
-    let peak = budgeted.map(|trial| trial.budgeted_peak_mib / BUDGET_MIB as f64);
+    let stock = case.trials(Swap::Stock).filter(|_| ours == Swap::Pagepress);
+    let peak =
+        (case.trials(ours).chain(stock)).map(|trial| trial.budgeted_peak_mib / BUDGET_MIB as f64);
     add(
         "peak ÷ the budget",
         peak.reduce(f64::max),
@@ -133,13 +149,17 @@ fn targets_of(case: &Case) -> Vec<Target> {
 }
 
 /// Over the cases in which zram finished.
-fn overall(cases: &[Case]) -> Option<Target> {
+fn overall(cases: &[Case], ours: Swap) -> Option<Target> {
     let finished =
         |case: &&Case| (case.trials(Swap::ZramLz4)).all(|trial| trial.counts().is_some());
     let logs: Vec<_> = (cases.iter().filter(finished))
-        .filter_map(|case| Some(-case.compare(Swap::ZramLz4)?.ratio.ln()))
+        .filter_map(|case| Some(against(case, ours, |swap| swap == Swap::ZramLz4)?.ln()))
         .collect();
-    let what = format!("Time ÷ zram with lz4's, geometric mean of {}", logs.len());
+    let what = format!(
+        "{}: time ÷ zram with lz4's, geometric mean of {}",
+        ours.title(),
+        logs.len()
+    );
     let mean = logs.iter().sum::<f64>() / logs.len() as f64;
     (!logs.is_empty()).then(|| (what, mean.exp(), Bound::AtMost(0.9)))
 }
