@@ -13,7 +13,7 @@ use pagepress_tests::verify::steps::wait_for;
 
 use crate::support::args::Args;
 use crate::support::report::{self, Bound, MIB};
-use crate::support::steal::undisturbed;
+use crate::support::steal::undisturbed_throttled;
 use crate::support::watch::watch;
 
 const RAM_MIB: u64 = 256;
@@ -176,8 +176,8 @@ pub fn run(args: &Args, options: &Options, timeline: bool) -> Result<()> {
         .filter(|reader| is_chosen(reader) && **reader != Reader::Passes)
     {
         let title = reader.shape().0;
-        let without = undisturbed(|| trial(reader, false, args, timeline))?;
-        let with = undisturbed(|| trial(reader, true, args, timeline))?;
+        let with = undisturbed_throttled(|| trial(reader, true, args, timeline))?;
+        let without = undisturbed_throttled(|| trial(reader, false, args, timeline))?;
         ensure!(
             with.outputs == without.outputs,
             "{title} printed {:?}, and not {:?}",
