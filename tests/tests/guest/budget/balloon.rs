@@ -91,6 +91,7 @@ fn keeps_to_the_budget(driver: Driver) -> Result<()> {
 }
 
 #[test]
+#[ignore = "the same as with the module; scripts/test --slow runs it"]
 fn a_load_near_the_budget_finishes_within_it_on_the_stock_driver() -> Result<()> {
     keeps_to_the_budget(Driver::Stock)
 }

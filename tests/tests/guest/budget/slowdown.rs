@@ -71,6 +71,7 @@ fn an_idle_guest_gives_up_half_its_ram_and_has_it_back_when_it_wakes_on_our_driv
 }
 
 #[test]
+#[ignore = "the same as with the module; scripts/test --slow runs it"]
 fn an_idle_guest_gives_up_half_its_ram_and_has_it_back_when_it_wakes_on_the_stock_driver()
 -> Result<()> {
     is_squeezed_and_wakes(Driver::Stock)

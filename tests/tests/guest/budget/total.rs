@@ -12,6 +12,7 @@ use pagepress_tests::verify::steps::{MIB, wait_for};
 const VMS: [&str; 2] = ["a", "b"];
 
 #[test]
+#[ignore = "it takes minutes; scripts/test --slow runs it"]
 fn two_guests_take_turns_at_loads_that_would_not_fit_together() -> Result<()> {
     let mut fleet = Fleet::new("")?;
     let qmp = VMS.map(|vm| fleet.daemon.ram.path().join(vm));
