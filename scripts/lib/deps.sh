@@ -144,10 +144,14 @@ with_dependencies() {
 
 # beyond_base PACKAGE: the same, less the host's base system, whose C library must match its loader.
 beyond_base() {
-    local base
-    base=$(with_dependencies '?essential' apt |
-        grep -xFf <(dpkg-query -Wf '${db:Status-Status} ${Package}\n' | sed -n 's/^installed //p'))
-    with_dependencies "$1" | awk -v base="$base" -v wanted="$1" '
+    local base=$PAGEPRESS_CACHE/apt/base
+    # It takes seconds to find, so it is kept until the lists change.
+    if [[ ! -e $PAGEPRESS_CACHE/apt/updated || ! $base -nt $PAGEPRESS_CACHE/apt/updated ]]; then
+        with_dependencies '?essential' apt |
+            grep -xFf <(dpkg-query -Wf '${db:Status-Status} ${Package}\n' | sed -n 's/^installed //p') >"$base.new" &&
+            mv "$base.new" "$base"
+    fi
+    with_dependencies "$1" | awk -v base="$(<"$base")" -v wanted="$1" '
         BEGIN { split(base, names); for (i in names) skip[names[i]] }
         $0 == wanted || !($0 in skip)'
 }

@@ -76,6 +76,7 @@ fn the_budget_follows_the_busy_guest_with_under_half_the_disk_faults_of_an_even_
 /// Here the guest stands for a host, so that a real OOM killer can be risked. Its
 /// spill is a block device.
 #[test]
+#[ignore = "it takes minutes; scripts/test --slow runs it"]
 fn a_pool_shrinks_to_disk_before_the_oom_killer_acts_on_a_host_or_in_a_cgroup() -> Result<()> {
     let disk = tempfile::NamedTempFile::new()?;
     disk.as_file().set_len(512 << 20)?;

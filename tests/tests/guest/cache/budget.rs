@@ -14,6 +14,7 @@ use crate::support::{check_healthy, guest_on};
 const BUDGET_MIB: u64 = 240;
 
 #[test]
+#[ignore = "it takes minutes; scripts/test --slow runs it"]
 fn the_cache_grows_within_a_budget_and_gives_way_to_swap() -> Result<()> {
     let mut daemon = Daemon::new(&["--cache-size", "1G"])?;
     let qmp = daemon.set_budget(&format!("{BUDGET_MIB}M"), "--qmp", "qmp");

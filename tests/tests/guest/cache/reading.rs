@@ -17,6 +17,7 @@ fn digest(script: &str, file: &std::path::Path) -> Result<String> {
 }
 
 #[test]
+#[ignore = "it takes minutes; scripts/test --slow runs it"]
 fn the_fifth_pass_over_a_disk_of_twice_the_ram_comes_from_the_cache_and_a_scan_changes_nothing()
 -> Result<()> {
     let daemon = Daemon::spawn(&["--size", "256M", "--cache-size", "512M"])?;

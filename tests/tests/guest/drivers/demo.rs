@@ -5,6 +5,7 @@ use pagepress_tests::daemon::Daemon;
 use pagepress_tests::demo;
 
 #[test]
+#[ignore = "it takes minutes; scripts/test --slow runs it"]
 fn a_program_of_twice_the_guests_ram_runs_through_a_pool_that_spills() -> Result<()> {
     let daemon = Daemon::spawn(&["--pool-max", "8M"])?;
     let report = demo::run(&daemon, 2, |line| println!("{line}"))?;

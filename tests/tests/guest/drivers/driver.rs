@@ -108,6 +108,7 @@ fn the_oldest_kernel_swaps_at_twice_its_ram_with_and_without_huge_pages() -> Res
 }
 
 #[test]
+#[ignore = "it takes minutes; scripts/test --slow runs it"]
 fn the_newest_kernel_swaps_at_twice_its_ram_with_and_without_huge_pages() -> Result<()> {
     swaps_at_twice_its_ram(&Kernel::newest()?)
 }

@@ -62,6 +62,7 @@ fn survives_twenty_kills(driver: Driver, kernel: &Kernel) -> Result<()> {
 }
 
 #[test]
+#[ignore = "the same as with the module; scripts/test --slow runs it"]
 fn a_guest_with_the_stock_driver_survives_twenty_kills() -> Result<()> {
     survives_twenty_kills(Driver::Stock, &Kernel::oldest()?)
 }
