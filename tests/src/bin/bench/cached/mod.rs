@@ -2,6 +2,7 @@
 
 mod files;
 mod passes;
+mod remote;
 
 use std::time::Duration;
 
@@ -11,6 +12,7 @@ use pagepress_tests::daemon::Daemon;
 use pagepress_tests::guest::{Driver, Guest, Kernel};
 use pagepress_tests::verify::steps::wait_for;
 
+use self::remote::RemoteDisk;
 use crate::support::args::Args;
 use crate::support::report::{self, Bound, MIB};
 use crate::support::steal::undisturbed_throttled;
@@ -91,6 +93,8 @@ struct Trial {
     reads: Vec<f64>,
     /// The most that the guest, the pool and the cache have held.
     peak_mib: f64,
+    /// The mean time of a disk read, as QEMU saw it.
+    read_ms: f64,
 }
 
 fn trial(reader: Reader, is_cached: bool, args: &Args, timeline: bool) -> Result<Trial> {
@@ -98,6 +102,7 @@ fn trial(reader: Reader, is_cached: bool, args: &Args, timeline: bool) -> Result
     let qmp = daemon.set_budget(&format!("{BUDGET_MIB}M"), "--qmp", "qmp");
     daemon.args.extend_from_slice(&args.flags);
     daemon.start()?;
+    let disk = RemoteDisk::serve(&files::image()?)?;
     let mut guest = (Guest::builder()
         .stock_kernel_settings()
         .kernel(&Kernel::generic()?))
@@ -110,11 +115,7 @@ fn trial(reader: Reader, is_cached: bool, args: &Args, timeline: bool) -> Result
     .program("sqlite3")
     .balloon(&qmp)
     .socket(&daemon.socket)
-    .disk(
-        "files",
-        &files::image()?,
-        "readonly=on,throttling.iops-total=1000",
-    )
+    .disk("files", &disk.address(), "readonly=on")
     .boot()?;
     guest.up(Driver::Module)?;
     let device = match is_cached {
@@ -154,6 +155,9 @@ fn trial(reader: Reader, is_cached: bool, args: &Args, timeline: bool) -> Result
         seconds,
         reads,
         peak_mib: peak as f64 / MIB,
+        read_ms: guest.disk_count("files", "rd_total_time_ns")? as f64
+            / guest.disk_count("files", "rd_operations")? as f64
+            / 1e6,
     })
 }
 
@@ -166,8 +170,9 @@ pub fn run(args: &Args, options: &Options, timeline: bool) -> Result<()> {
         "Programs on a slow disk",
         &format!(
             "Each run has a new guest with one vCPU, under a budget of {BUDGET_MIB} MiB. Its data is {} MiB, on a disk that \
-             QEMU throttles to 1,000 requests a second. One run each, from a cold start.",
-            files::BYTES >> 20
+             delays each read by {}. One run each, from a cold start.",
+            files::BYTES >> 20,
+            remote::DELAY
         ),
     );
     let (mut rows, mut targets) = (Vec::new(), Vec::new());
@@ -194,6 +199,7 @@ pub fn run(args: &Args, options: &Options, timeline: bool) -> Result<()> {
             title.to_owned(),
             format!("{:.0}", sum(&without.seconds)),
             format!("{:.0}", sum(&without.reads)),
+            format!("{:.2}", without.read_ms),
             format!("{speed:.2}"),
             format!("{reads:.2}"),
             format!("{:.2}", last(&without.seconds) / last(&with.seconds)),
@@ -219,6 +225,7 @@ pub fn run(args: &Args, options: &Options, timeline: bool) -> Result<()> {
         "Program",
         "Seconds without",
         "Disk reads without",
+        "Mean read, ms",
         "Speed with",
         "Disk reads with",
         "Last turn's speed",
