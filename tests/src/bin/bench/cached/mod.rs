@@ -6,7 +6,7 @@ mod remote;
 
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use pagepress_tests::daemon::Daemon;
 use pagepress_tests::guest::{Driver, Guest, Kernel};
@@ -15,7 +15,8 @@ use pagepress_tests::verify::steps::wait_for;
 use self::remote::RemoteDisk;
 use crate::support::args::Args;
 use crate::support::report::{self, Bound, MIB};
-use crate::support::steal::undisturbed_throttled;
+use crate::support::stats::median_by;
+use crate::support::steal::undisturbed;
 use crate::support::watch::watch;
 
 const RAM_MIB: u64 = 256;
@@ -161,6 +162,41 @@ fn trial(reader: Reader, is_cached: bool, args: &Args, timeline: bool) -> Result
     })
 }
 
+/// A program with the cache and without.
+struct Round {
+    with: Trial,
+    without: Trial,
+}
+
+impl Round {
+    /// The two take turns at going first.
+    fn run(number: u32, reader: Reader, args: &Args, timeline: bool) -> Result<Self> {
+        let once = |is_cached: bool| undisturbed(|| trial(reader, is_cached, args, timeline));
+        let (with, without) = if number.is_multiple_of(2) {
+            (once(true)?, once(false)?)
+        } else {
+            let without = once(false)?;
+            (once(true)?, without)
+        };
+        ensure!(
+            with.outputs == without.outputs,
+            "{} printed {:?}, and not {:?}",
+            reader.shape().0,
+            with.outputs,
+            without.outputs
+        );
+        Ok(Self { with, without })
+    }
+
+    fn speed(&self) -> f64 {
+        sum(&self.without.seconds) / sum(&self.with.seconds)
+    }
+}
+
+fn sum(parts: &[f64]) -> f64 {
+    parts.iter().sum()
+}
+
 pub fn run(args: &Args, options: &Options, timeline: bool) -> Result<()> {
     let is_chosen = |reader: &Reader| options.reader.is_empty() || options.reader.contains(reader);
     if is_chosen(&Reader::Passes) {
@@ -170,9 +206,10 @@ pub fn run(args: &Args, options: &Options, timeline: bool) -> Result<()> {
         "Programs on a slow disk",
         &format!(
             "Each run has a new guest with one vCPU, under a budget of {BUDGET_MIB} MiB. Its data is {} MiB, on a disk that \
-             delays each read by {}. One run each, from a cold start.",
+             delays each read by {}. Each run starts cold. A row is the round of median speed, out of {}.",
             files::BYTES >> 20,
-            remote::DELAY
+            remote::DELAY,
+            args.rounds
         ),
     );
     let (mut rows, mut targets) = (Vec::new(), Vec::new());
@@ -181,26 +218,19 @@ pub fn run(args: &Args, options: &Options, timeline: bool) -> Result<()> {
         .filter(|reader| is_chosen(reader) && **reader != Reader::Passes)
     {
         let title = reader.shape().0;
-        let with = undisturbed_throttled(|| trial(reader, true, args, timeline))?;
-        let without = undisturbed_throttled(|| trial(reader, false, args, timeline))?;
-        ensure!(
-            with.outputs == without.outputs,
-            "{title} printed {:?}, and not {:?}",
-            with.outputs,
-            without.outputs
-        );
-        let sum = |parts: &[f64]| parts.iter().sum::<f64>();
+        let rounds = (0..args.rounds).map(|number| Round::run(number, reader, args, timeline));
+        let rounds: Vec<Round> = rounds.collect::<Result<_>>()?;
+        let speeds: Vec<f64> = rounds.iter().map(Round::speed).collect();
+        let middle = median_by(rounds.into_iter(), Round::speed).context("no rounds")?;
+        let (speed, Round { with, without }) = (middle.speed(), middle);
+        let reads = sum(&with.reads) / sum(&without.reads);
         let last = |parts: &[f64]| parts[parts.len() - 1];
-        let (reads, speed) = (
-            sum(&with.reads) / sum(&without.reads),
-            sum(&without.seconds) / sum(&with.seconds),
-        );
         rows.push(vec![
             title.to_owned(),
             format!("{:.0}", sum(&without.seconds)),
             format!("{:.0}", sum(&without.reads)),
             format!("{:.2}", without.read_ms),
-            format!("{speed:.2}"),
+            report::spread(&speeds),
             format!("{reads:.2}"),
             format!("{:.2}", last(&without.seconds) / last(&with.seconds)),
             format!("{:.2}", last(&with.reads) / last(&without.reads)),

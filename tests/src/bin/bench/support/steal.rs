@@ -6,7 +6,6 @@ use anyhow::{Context, Result};
 
 /// The share of all CPU time that may be stolen in a round that counts.
 const MOST: f64 = 0.02;
-const MOST_THROTTLED: f64 = 0.05;
 const TRIES: u32 = 5;
 
 /// Clock ticks of all cores since the boot.
@@ -43,23 +42,14 @@ pub fn undisturbed<T>(mut round: impl FnMut() -> Result<T>) -> Result<T> {
 }
 
 /// The same for a round that prepares first, and sets its argument when the timed part begins.
-pub fn undisturbed_from<T>(round: impl FnMut(&mut Ticks) -> Result<T>) -> Result<T> {
-    repeat(MOST, round)
-}
-
-/// The same for a round whose pace a throttled disk sets, so that most stolen time delays nothing.
-pub fn undisturbed_throttled<T>(mut round: impl FnMut() -> Result<T>) -> Result<T> {
-    repeat(MOST_THROTTLED, |_| round())
-}
-
-fn repeat<T>(most: f64, mut round: impl FnMut(&mut Ticks) -> Result<T>) -> Result<T> {
+pub fn undisturbed_from<T>(mut round: impl FnMut(&mut Ticks) -> Result<T>) -> Result<T> {
     let mut tries = 0;
     loop {
         let mut before = Ticks::now()?;
         let outcome = round(&mut before)?;
         let share = Ticks::now()?.stolen_since(&before);
         tries += 1;
-        if share <= most {
+        if share <= MOST {
             return Ok(outcome);
         } else if tries == TRIES {
             println!(
