@@ -97,6 +97,7 @@ fn a_load_near_the_budget_finishes_within_it_on_the_stock_driver() -> Result<()>
 }
 
 #[test]
+#[ignore = "it can take a minute or more; scripts/test --slow runs it"]
 fn a_load_near_the_budget_finishes_within_it_on_our_driver() -> Result<()> {
     keeps_to_the_budget(Driver::Module)
 }
@@ -114,6 +115,7 @@ fn squeeze(guest: &mut Guest, daemon: &Daemon) -> Result<()> {
 }
 
 #[test]
+#[ignore = "it can take a minute or more; scripts/test --slow runs it"]
 fn a_guest_that_thrashes_at_its_floor_gets_memory_back() -> Result<()> {
     let (daemon, qmp) = budgeted(&["--guest-min", "210M", "--recompress-after", "never"])?;
     let mut guest = large_guest(&daemon, &qmp).boot()?;
@@ -159,6 +161,7 @@ fn memory_that_cannot_be_swapped_is_given_back_with_no_oom_kill_and_the_run_repl
 }
 
 #[test]
+#[ignore = "it can take a minute or more; scripts/test --slow runs it"]
 fn without_a_balloon_driver_the_pool_works_and_the_budget_is_reported_unmet() -> Result<()> {
     let (mut daemon, qmp) = budgeted(&[])?;
     let mut guest = large_guest(&daemon, &qmp)

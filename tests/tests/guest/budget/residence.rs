@@ -27,6 +27,7 @@ fn await_true_status(guest: &Guest, daemon: &Daemon) -> Result<u64> {
 }
 
 #[test]
+#[ignore = "it can take a minute or more; scripts/test --slow runs it"]
 fn a_budget_covers_a_dimm_and_virtio_mem() -> Result<()> {
     let mut daemon = Daemon::new(&[])?;
     let qmp = daemon.set_budget("300M", "--qmp", "qmp");

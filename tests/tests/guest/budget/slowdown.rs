@@ -66,6 +66,7 @@ fn is_squeezed_and_wakes(driver: Driver) -> Result<()> {
 }
 
 #[test]
+#[ignore = "it can take a minute or more; scripts/test --slow runs it"]
 fn an_idle_guest_gives_up_half_its_ram_and_has_it_back_when_it_wakes_on_our_driver() -> Result<()> {
     is_squeezed_and_wakes(Driver::Module)
 }

@@ -165,6 +165,7 @@ fn ticks(pid: u32) -> Result<u64> {
 }
 
 #[test]
+#[ignore = "it can take a minute or more; scripts/test --slow runs it"]
 fn the_guest_sleeps_while_paused_or_without_a_back_end_and_then_goes_on() -> Result<()> {
     for kernel in Kernel::all()? {
         let mut daemon = Daemon::spawn(&["--pool-max", "8M"])?;

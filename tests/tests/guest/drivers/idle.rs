@@ -12,6 +12,7 @@ use pagepress_tests::verify::steps::{MIB, metric};
 use crate::support::{check_healthy, guest_on};
 
 #[test]
+#[ignore = "it can take a minute or more; scripts/test --slow runs it"]
 fn an_idle_guest_stops_reporting_until_it_has_news_and_down_unmounts_its_cgroup() -> Result<()> {
     let daemon = Daemon::spawn(&[])?;
     let mut guest = guest_on(&daemon).with_module().boot()?;

@@ -17,6 +17,7 @@ fn serves_a_real_guest_through_an_upgrade(installed: &Path) -> Result<()> {
 }
 
 #[test]
+#[ignore = "it can take a minute or more; scripts/test --slow runs it"]
 fn the_daemon_from_the_package_serves_a_real_guest() -> Result<()> {
     let dir = packages::build()?;
     run(Command::new("sh")

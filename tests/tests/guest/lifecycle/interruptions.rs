@@ -8,6 +8,7 @@ use serde_json::json;
 use crate::support::{Load, await_swapping, check_healthy, guest_on};
 
 #[test]
+#[ignore = "it can take a minute or more; scripts/test --slow runs it"]
 fn a_swapping_guest_keeps_every_page_through_pauses_a_refused_migration_and_daemon_restarts()
 -> Result<()> {
     let mut daemon = Daemon::spawn(&["--pool-max", "8M"])?;
