@@ -3,4 +3,5 @@
 pub mod built;
 pub mod cache;
 pub mod command;
+pub mod server;
 pub mod wait;

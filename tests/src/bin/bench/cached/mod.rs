@@ -12,7 +12,6 @@ use pagepress_tests::daemon::Daemon;
 use pagepress_tests::guest::{Driver, Guest, Kernel};
 use pagepress_tests::verify::steps::wait_for;
 
-use self::remote::RemoteDisk;
 use crate::support::args::Args;
 use crate::support::report::{self, Bound, MIB};
 use crate::support::stats::median_by;
@@ -103,7 +102,7 @@ fn trial(reader: Reader, is_cached: bool, args: &Args, timeline: bool) -> Result
     let qmp = daemon.set_budget(&format!("{BUDGET_MIB}M"), "--qmp", "qmp");
     daemon.args.extend_from_slice(&args.flags);
     daemon.start()?;
-    let disk = RemoteDisk::serve(&files::image()?)?;
+    let disk = remote::serve(&files::image()?)?;
     let mut guest = (Guest::builder()
         .stock_kernel_settings()
         .kernel(&Kernel::generic()?))
@@ -116,7 +115,7 @@ fn trial(reader: Reader, is_cached: bool, args: &Args, timeline: bool) -> Result
     .program("sqlite3")
     .balloon(&qmp)
     .socket(&daemon.socket)
-    .disk("files", &disk.address(), "readonly=on")
+    .disk("files", &remote::address(&disk), "readonly=on")
     .boot()?;
     guest.up(Driver::Module)?;
     let device = match is_cached {

@@ -3,48 +3,29 @@
 //! QEMU's own throttle limits only the rate of requests, and so delays none for a guest that is slower than that.
 
 use std::path::{Path, PathBuf};
-use std::process::Child;
 
 use anyhow::Result;
-use pagepress_tests::host::{cache, wait};
+use pagepress_tests::host::cache;
+use pagepress_tests::host::server::Server;
 use tempfile::TempDir;
 
 pub const DELAY: &str = "1ms";
 
-pub struct RemoteDisk {
-    server: Child,
-    dir: TempDir,
+pub fn serve(image: &Path) -> Result<Server> {
+    let parts = cache::dir()?.join("packages/nbdkit/usr/lib/x86_64-linux-gnu/nbdkit");
+    let mut command = cache::command("nbdkit")?;
+    command
+        .args(["--exit-with-parent", "--readonly"])
+        .args(["--unix", "socket", "--pidfile", "pid", "--filter"])
+        .arg(parts.join("filters/nbdkit-delay-filter.so"))
+        .arg(parts.join("plugins/nbdkit-file-plugin.so"))
+        .arg(image)
+        .arg(format!("delay-read={DELAY}"));
+    let dir = TempDir::with_prefix("pagepress-nbd-")?;
+    Server::spawn("nbdkit", &mut command, dir)
 }
 
-impl RemoteDisk {
-    pub fn serve(image: &Path) -> Result<Self> {
-        let dir = TempDir::with_prefix("pagepress-nbd-")?;
-        let parts = cache::dir()?.join("packages/nbdkit/usr/lib/x86_64-linux-gnu/nbdkit");
-        let server = cache::command("nbdkit")?
-            .args(["--exit-with-parent", "--readonly"])
-            .args(["--unix", "socket", "--pidfile", "ready", "--filter"])
-            .arg(parts.join("filters/nbdkit-delay-filter.so"))
-            .arg(parts.join("plugins/nbdkit-file-plugin.so"))
-            .arg(image)
-            .arg(format!("delay-read={DELAY}"))
-            .current_dir(&dir)
-            .spawn()?;
-        let disk = Self { server, dir };
-        wait::until("nbdkit to listen", 30, || {
-            disk.dir.path().join("ready").exists()
-        })?;
-        Ok(disk)
-    }
-
-    /// What QEMU takes in place of a file's name.
-    pub fn address(&self) -> PathBuf {
-        format!("nbd:unix:{}/socket", self.dir.path().display()).into()
-    }
-}
-
-impl Drop for RemoteDisk {
-    fn drop(&mut self) {
-        let _ = self.server.kill();
-        let _ = self.server.wait();
-    }
+/// What QEMU takes in place of a file's name.
+pub fn address(disk: &Server) -> PathBuf {
+    format!("nbd:unix:{}", disk.socket().display()).into()
 }

@@ -8,7 +8,7 @@ use super::speed::working_settings;
 use crate::support::args::Args;
 use crate::support::level::Level;
 use crate::support::loads::{Client, Wait, until_at_rest};
-use crate::support::peer::Peer;
+use crate::support::peer;
 use crate::support::report::{self, Bound};
 use crate::support::stats::median;
 use crate::support::steal::undisturbed;
@@ -36,7 +36,7 @@ pub fn run(args: &Args) -> Result<()> {
     let daemons = Level::ALL.iter().map(fill).collect::<Result<Vec<_>>>()?;
     let mut rested_peers = Vec::new();
     for &setting in &settings {
-        let peer = Peer::spawn(setting)?;
+        let peer = peer::spawn(setting)?;
         Client::connect(&peer.socket(), Wait::Sleep, &corpus)?.store()?;
         rested_peers.push(peer);
     }
@@ -60,7 +60,7 @@ pub fn run(args: &Args) -> Result<()> {
             nothing[way].push(median(&flushes));
             for (index, &setting) in settings.iter().enumerate() {
                 new[index][way].push(undisturbed(|| {
-                    time(&Peer::spawn(setting)?.socket(), wait, true)
+                    time(&peer::spawn(setting)?.socket(), wait, true)
                 })?);
                 rested[index][way].push(undisturbed(|| {
                     time(&rested_peers[index].socket(), wait, false)

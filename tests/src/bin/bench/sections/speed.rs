@@ -8,7 +8,7 @@ use pagepress_protocol::PAGE_SIZE;
 use super::builds;
 use crate::support::args::Args;
 use crate::support::loads::DEPTH;
-use crate::support::peer::{self, Peer, Setting};
+use crate::support::peer::{self, Setting};
 use crate::support::report::{self, Bound};
 use crate::support::round::{Figure, Sample, measure, measure_daemon};
 use crate::support::stats::median;
@@ -72,7 +72,7 @@ pub fn run(args: &Args) -> Result<()> {
         }
         for (&setting, rounds) in settings.iter().zip(&mut peers) {
             let sample = undisturbed(|| {
-                let peer = Peer::spawn(setting)?;
+                let peer = peer::spawn(setting)?;
                 measure(args, &peer.socket(), peer.pid(), &corpus, round)
             });
             rounds
@@ -122,7 +122,7 @@ pub fn working_settings() -> Result<Vec<Setting>> {
     println!("\nThe peer is {}, on tmpfs.", peer::version()?);
     let mut settings = Vec::new();
     for setting in Setting::all() {
-        match Peer::spawn(setting) {
+        match peer::spawn(setting) {
             Ok(_) => settings.push(setting),
             Err(error) => println!("\nIt does not start with {setting}: {error:#}"),
         }

@@ -1,12 +1,11 @@
 //! qemu-storage-daemon serving a raw file on tmpfs: an uncompressed RAM disk.
 
 use std::fmt;
-use std::fs::{self, File};
-use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
+use std::fs::File;
+use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
-use pagepress_tests::host::wait;
+use anyhow::{Context, Result};
+use pagepress_tests::host::server::Server;
 use tempfile::TempDir;
 
 const PROGRAM: &str = "qemu-storage-daemon";
@@ -55,60 +54,24 @@ pub fn version() -> Result<String> {
     Ok(text.lines().next().unwrap_or(PROGRAM).to_owned())
 }
 
-/// Killed and cleared away on drop.
-pub struct Peer {
-    child: Child,
-    dir: TempDir,
-}
+/// Serves an empty disk. Fails with the program's words if the setting does not work here.
+pub fn spawn(setting: Setting) -> Result<Server> {
+    let dir = TempDir::with_prefix_in("pagepress-peer-", "/dev/shm")?;
+    File::create(dir.path().join("disk"))?.set_len(DISK_BYTES)?;
 
-impl Peer {
-    /// Serves an empty disk. Fails with the program's words if the setting does not work here.
-    pub fn spawn(setting: Setting) -> Result<Self> {
-        let dir = TempDir::with_prefix_in("pagepress-peer-", "/dev/shm")?;
-        let [disk, log, pid] = ["disk", "log", "pid"].map(|name| dir.path().join(name));
-        File::create(disk)?.set_len(DISK_BYTES)?;
-
-        let mut command = Command::new(PROGRAM);
-        command.current_dir(&dir).args(["--pidfile", "pid"]);
-        // The file node is exported as it is, which spares the peer a format layer.
-        command.arg("--blockdev").arg(format!(
-            "file,node-name=disk,filename=disk,{}",
-            setting.file_options()
-        ));
-        let mut export = String::from("vhost-user-blk,id=export,node-name=disk,writable=on");
-        export += ",addr.type=unix,addr.path=socket";
-        if setting.iothread {
-            command.args(["--object", "iothread,id=io"]);
-            export += ",iothread=io,fixed-iothread=on";
-        }
-        command.args(["--export", &export]);
-        command.stdin(Stdio::null()).stderr(File::create(&log)?);
-        let mut peer = Self {
-            child: command.spawn()?,
-            dir,
-        };
-
-        // It writes the file once its exports listen.
-        wait::until("the peer to serve", 30, || {
-            pid.exists() || !matches!(peer.child.try_wait(), Ok(None))
-        })?;
-        ensure!(pid.exists(), "{}", fs::read_to_string(log)?.trim());
-        Ok(peer)
+    let mut command = Command::new(PROGRAM);
+    command.args(["--pidfile", "pid"]);
+    // The file node is exported as it is, which spares the peer a format layer.
+    command.arg("--blockdev").arg(format!(
+        "file,node-name=disk,filename=disk,{}",
+        setting.file_options()
+    ));
+    let mut export = String::from("vhost-user-blk,id=export,node-name=disk,writable=on");
+    export += ",addr.type=unix,addr.path=socket";
+    if setting.iothread {
+        command.args(["--object", "iothread,id=io"]);
+        export += ",iothread=io,fixed-iothread=on";
     }
-
-    pub fn pid(&self) -> u32 {
-        self.child.id()
-    }
-
-    pub fn socket(&self) -> PathBuf {
-        self.dir.path().join("socket")
-    }
-}
-
-impl Drop for Peer {
-    fn drop(&mut self) {
-        // Both fail only if the process is gone already.
-        let _ = self.child.kill();
-        let _ = self.child.wait();
-    }
+    command.args(["--export", &export]);
+    Server::spawn(PROGRAM, &mut command, dir)
 }
