@@ -137,6 +137,39 @@ fn rising_faults_at_the_floor_give_the_guest_memory_within_a_second() {
     assert!(rig.guest > BUDGET / 2.0 + 2000.0, "{}", rig.guest);
 }
 
+/// Under any other reason, the pool would have no overdraft, and spill at once.
+#[test]
+fn a_pool_that_gets_all_it_needs_is_on_demand_even_if_the_floor_is_cheapest() {
+    let mut rig = Rig::squeezed();
+    let mut refaults = Refaults::default();
+    (1..100).for_each(|step| refaults.add(BUDGET / 25.0 * f64::from(step), 100.0));
+    for step in 1..50 {
+        let frames = 1000.0 + 100.0 * f64::from(step);
+        rig.model.observe(&Observation {
+            seconds: 0.1,
+            refaults: &refaults,
+            work: Work::default(),
+            written_pages: 0.0,
+            holdings: Holdings {
+                pages: frames / 0.3,
+                frames,
+                frames_per_page: 0.3,
+                ..Holdings::default()
+            },
+            memory: Some((rig.guest, BUDGET)),
+        });
+        let balloon = Balloon {
+            guest: rig.guest,
+            ram: 2.0 * BUDGET,
+            pressure: false,
+            killed: false,
+        };
+        let plan = rig.split.step(&rig.model, &rig.limits, balloon, 0.1);
+        assert_eq!(plan.reason, Reason::Demand, "{step}: {plan:?}");
+        rig.guest = plan.guest;
+    }
+}
+
 #[test]
 fn reported_pressure_gives_memory_back_at_once_and_for_a_while() {
     let mut rig = Rig::squeezed();

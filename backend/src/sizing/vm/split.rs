@@ -244,7 +244,8 @@ impl Split {
             () if demand <= budget - best + budget * GRID && best > floor => Reason::Demand,
             () if best > floor => Reason::Cheapest,
             () if floor > set_floor => need_reason,
-            () if demand <= pool_target => Reason::Demand,
+            // The target has been through two subtractions, which round.
+            () if demand < pool_target + 1.0 => Reason::Demand,
             () => Reason::Limit,
         };
         if guest_need > ceiling {
