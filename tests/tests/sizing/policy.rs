@@ -80,6 +80,16 @@ impl Rig {
         rig
     }
 
+    /// Its guest, with nothing to report.
+    fn balloon(&self) -> Balloon {
+        Balloon {
+            guest: self.guest,
+            ram: 2.0 * BUDGET,
+            pressure: false,
+            killed: false,
+        }
+    }
+
     /// A tenth of a second, with `faults` on pages that have only just left the guest.
     fn step(&mut self, faults: f64, pressure: bool) -> Plan {
         let mut refaults = Refaults::default();
@@ -107,10 +117,8 @@ impl Rig {
             memory: Some((self.guest, BUDGET)),
         });
         let balloon = Balloon {
-            guest: self.guest,
-            ram: 2.0 * BUDGET,
             pressure,
-            killed: false,
+            ..self.balloon()
         };
         let plan = self.split.step(&self.model, &self.limits, balloon, 0.1);
         if self.limits.swap_floor < BUDGET {
@@ -158,13 +166,7 @@ fn a_pool_that_gets_all_it_needs_is_on_demand_even_if_the_floor_is_cheapest() {
             },
             memory: Some((rig.guest, BUDGET)),
         });
-        let balloon = Balloon {
-            guest: rig.guest,
-            ram: 2.0 * BUDGET,
-            pressure: false,
-            killed: false,
-        };
-        let plan = rig.split.step(&rig.model, &rig.limits, balloon, 0.1);
+        let plan = rig.split.step(&rig.model, &rig.limits, rig.balloon(), 0.1);
         assert_eq!(plan.reason, Reason::Demand, "{step}: {plan:?}");
         rig.guest = plan.guest;
     }
@@ -190,9 +192,7 @@ fn a_balloon_that_is_raided_in_small_steps_counts_as_pressure() {
     let reasons = [256.0, 512.0].map(|taken| {
         let balloon = Balloon {
             guest: rig.guest + taken,
-            ram: 2.0 * BUDGET,
-            pressure: false,
-            killed: false,
+            ..rig.balloon()
         };
         rig.split.step(&rig.model, &rig.limits, balloon, 0.1).reason
     });
