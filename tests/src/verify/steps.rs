@@ -163,3 +163,7 @@ pub fn assert_refuses(daemon: &Daemon, causes: &[&str]) -> Result<()> {
     }
     Ok(())
 }
+
+pub fn await_log(daemon: &Daemon, words: &str) -> Result<()> {
+    wait::until(words, 30, || daemon.log().contains(words))
+}

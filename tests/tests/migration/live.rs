@@ -4,7 +4,8 @@ use anyhow::Result;
 use pagepress_tests::daemon::pair::Pair;
 use pagepress_tests::verify::scripted::Scripted;
 use pagepress_tests::verify::steps::{
-    PAGE, alike, assert_same, metric, settle, tier, wait_for, wait_until_deep, wait_until_packed,
+    PAGE, alike, assert_same, await_log, metric, settle, tier, wait_for, wait_until_deep,
+    wait_until_packed,
 };
 
 use crate::support::{
@@ -121,7 +122,7 @@ fn a_destination_that_cannot_hold_the_pages_refuses_the_front_end() -> Result<()
         let pair = Pair::spawn([&[], args])?;
         let (mut guest, _front_end) = boot(&pair.daemons[0])?;
         assert!(expect(&pair.daemons[1]).is_err());
-        assert!(pair.daemons[1].log().contains(cause), "{}", pair.logs());
+        await_log(&pair.daemons[1], cause)?;
         wait_until_sealed(&pair.daemons[1], 0)?;
         guest.verify()?;
     }

@@ -6,12 +6,7 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use anyhow::Result;
 use pagepress_tests::daemon::Daemon;
 use pagepress_tests::guest::{Guest, Qmp};
-use pagepress_tests::host::wait;
-use pagepress_tests::verify::steps::{MIB, connect, halving, metric, verify, wait_for};
-
-fn await_log(daemon: &Daemon, words: &str) -> Result<()> {
-    wait::until(words, 30, || daemon.log().contains(words))
-}
+use pagepress_tests::verify::steps::{MIB, await_log, connect, halving, metric, verify, wait_for};
 
 fn await_balloon(daemon: &Daemon, reachable: bool) -> Result<()> {
     wait_for(daemon, "the balloon", |now| {
