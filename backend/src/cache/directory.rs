@@ -18,9 +18,11 @@ const PLACE_BYTES: usize = size_of::<(Key, u32)>() + 1;
 const IDLE_SEARCH: usize = 8;
 const REUSE_SEARCH: usize = 32;
 const FORGET_SEARCH: usize = 64;
-/// A block is idle after this many times the interval that it is compared with. Of blocks that are
-/// read at random, one in twenty waits so long by chance, and replacing it only leaves dead space.
+/// Most of a run is idle after this many times the interval that it is compared with.
 const IDLE_AFTER: u32 = 3;
+/// Of blocks that are read at random, one in twenty waits so long by chance, and replacing it only
+/// leaves dead space. So a block whose neighbours are in use has this many times as long.
+const GRACE: u32 = 2;
 /// The interval of a block that is not remembered, as a multiple of those that are.
 const UNKNOWN_INTERVAL: u64 = 8;
 /// The usual interval is a mean over about this many reads.
@@ -194,25 +196,28 @@ impl Directory {
         let (len, before) = (self.runs.len(), self.held_blocks);
         for _ in 0..IDLE_SEARCH.min(len) {
             let place = advance(&mut self.idle_hand, len);
-            self.release_in(place, |age| age > idle, &mut evicted);
+            let mut due = self.unread_for(place, idle);
+            if due.count_ones() * 2 <= self.runs[place].held.count_ones() {
+                due = self.unread_for(place, idle.saturating_mul(GRACE));
+            }
+            self.release_in(place, due, &mut evicted);
             if self.held_blocks < before {
                 break;
             }
         }
     }
 
-    fn release_in(
-        &mut self,
-        place: usize,
-        is_due: impl Fn(u32) -> bool,
-        released: &mut impl FnMut(Slot),
-    ) {
-        for index in 0..RUN {
-            let run = &self.runs[place];
-            if run.held >> index & 1 == 1 && is_due(self.clock.wrapping_sub(run.read_at[index])) {
-                self.release(slot_at(place, index));
-                released(slot_at(place, index));
-            }
+    /// The bits of the held blocks that have gone unread for more than `reads`.
+    fn unread_for(&self, place: usize, reads: u32) -> u8 {
+        let run = &self.runs[place];
+        let unread = (0..RUN).filter(|&index| self.clock.wrapping_sub(run.read_at[index]) > reads);
+        unread.fold(0, |bits, index| bits | 1 << index) & run.held
+    }
+
+    fn release_in(&mut self, place: usize, bits: u8, released: &mut impl FnMut(Slot)) {
+        for index in (0..RUN).filter(|index| bits >> index & 1 == 1) {
+            self.release(slot_at(place, index));
+            released(slot_at(place, index));
         }
     }
 
@@ -226,7 +231,7 @@ impl Directory {
         let end = self.runs.len().min(from + FORGET_SEARCH);
         for place in from..end {
             if self.runs[place].key.0 == disk {
-                self.release_in(place, |_| true, &mut released);
+                self.release_in(place, self.runs[place].held, &mut released);
             }
         }
         (end < self.runs.len()).then_some(end)

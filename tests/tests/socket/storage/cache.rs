@@ -187,6 +187,31 @@ fn a_loop_that_is_too_large_keeps_a_part_until_another_takes_its_place() -> Resu
 }
 
 #[test]
+fn random_reads_replace_only_the_blocks_that_are_no_longer_read() -> Result<()> {
+    let (daemon, _device, mut reader) = with_reader(&["--cache-size", "4M"])?;
+    reader.pass_until(0..4, 1.0)?;
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut evictions = |mask: u32| -> Result<f64> {
+        let evicted = || -> Result<f64> {
+            let now = daemon.metrics()?;
+            Ok(now.labelled("pagepress_cache_dropped_total", "cause", "evicted"))
+        };
+        let before = evicted()?;
+        for _ in 0..20_000 {
+            reader.read(rng.u64(..48), 1 << rng.u64(..WINDOW) & mask)?;
+        }
+        Ok(evicted()? - before)
+    };
+    evictions(u32::MAX)?;
+    let needless = evictions(u32::MAX)?;
+    assert!(needless < 150.0, "{needless}");
+    // One block in eight, which is 128 of those that it holds.
+    let unread = evictions(0x7f7f_7f7f)?;
+    assert!((110.0..250.0).contains(&unread), "{unread}");
+    Ok(())
+}
+
+#[test]
 fn the_cache_gives_way_before_swap_spills() -> Result<()> {
     let (daemon, _device, mut reader) = with_reader(&["--cache-size", "1G"])?;
     daemon.ask(&["set", "--host-budget", "32M"])?.text()?;
