@@ -135,11 +135,12 @@ impl Directory {
         self.held_runs = self.held_runs + usize::from(run.held != 0) - usize::from(before != 0);
     }
 
-    pub fn note_read(&mut self, block: Block, is_held: bool) -> Reading {
-        self.clock = self.clock.wrapping_add(1);
+    /// The read stands for so many `reads`, if the guest has left out the others.
+    pub fn note_read(&mut self, block: Block, is_held: bool, reads: u32) -> Reading {
+        self.clock = self.clock.wrapping_add(reads);
         let unknown = (self.known_blocks * UNKNOWN_INTERVAL).min(u32::MAX.into()) as u32;
         let Some(place) = self.place_for(block.key()) else {
-            self.reuses.note(None);
+            self.reuses.note(None, reads);
             return Reading::default();
         };
         let (run, index) = (&mut self.runs[place], block.index());
@@ -153,7 +154,7 @@ impl Directory {
         match rewritten {
             // No size of cache would have saved this read.
             Some(slot) => self.release(slot),
-            None => self.reuses.note(interval),
+            None => self.reuses.note(interval, reads),
         }
         if let Some(interval) = interval {
             self.usual_interval += (f64::from(interval) - self.usual_interval) / USUAL_OVER;

@@ -31,6 +31,8 @@ const LONGEST_RECORD: usize = PAGE_SIZE * 3 / 4;
 /// After so many of those in a row, the guest leaves out [`REST`] reads for each that it tells of.
 const UNFIT_STREAK: u32 = 128;
 const REST: u32 = 63;
+/// It does the same once it has told of so many blocks, and the cache has still been given no RAM.
+const UNHEEDED: u32 = 1024;
 /// The most zones that are dropped at once, which takes about 10 ms.
 const MOST_DROPPED: usize = 64;
 
@@ -80,6 +82,8 @@ pub struct Cache {
     directory: RwLock<Directory>,
     limit: AtomicU64,
     unfit_streak: AtomicU32,
+    /// The blocks that were read since it last had a limit, up to [`UNHEEDED`].
+    unheeded: AtomicU32,
     disk_nanos: AtomicU32,
 }
 
@@ -105,6 +109,7 @@ impl Cache {
             counts: Counts::default(),
             limit: AtomicU64::new(0),
             unfit_streak: AtomicU32::new(0),
+            unheeded: AtomicU32::new(0),
             disk_nanos: AtomicU32::new(0),
         })
     }
@@ -139,7 +144,12 @@ impl Cache {
     fn note_read(&self, block: Block, is_held: bool) -> bool {
         self.store.stir();
         let mut directory = self.directory.write();
-        let reading = directory.note_read(block, is_held);
+        // The policy must see all that a cache would save, or it might never give this one RAM.
+        let reads = if self.is_unheeded() { REST + 1 } else { 1 };
+        if self.limit() < MIN_TIER_SIZE && !self.is_unheeded() {
+            self.unheeded.fetch_add(1, Relaxed);
+        }
+        let reading = directory.note_read(block, is_held, reads);
         if let Some(slot) = reading.rewritten {
             self.free(slot, &self.counts.rewritten);
         }
@@ -148,6 +158,10 @@ impl Cache {
             directory.evict_idle(interval, |slot| self.free(slot, &self.counts.evicted));
         }
         reading.is_tracked && has_room(&directory)
+    }
+
+    fn is_unheeded(&self) -> bool {
+        self.unheeded.load(Relaxed) >= UNHEEDED
     }
 
     fn has_room(&self) -> bool {
@@ -210,8 +224,9 @@ impl Cache {
 
     /// How many of its next reads the guest need not tell of.
     pub fn rest(&self) -> u32 {
-        let is_futile =
-            self.unfit_streak.load(Relaxed) >= UNFIT_STREAK || self.directory.read().is_off();
+        let is_futile = self.unfit_streak.load(Relaxed) >= UNFIT_STREAK
+            || self.is_unheeded()
+            || self.directory.read().is_off();
         if is_futile { REST } else { 0 }
     }
 
@@ -243,6 +258,9 @@ impl Cache {
     /// remembering blocks that it does not hold, whatever the limit. Call it often.
     pub fn set_limits(&self, limit: ByteCount, history: ByteCount) {
         let is_lower = self.limit.swap(limit.0, Relaxed) > limit.0;
+        if limit >= MIN_TIER_SIZE {
+            self.unheeded.store(0, Relaxed);
+        }
         let has_less_history = self.directory.write().set_history(history);
         // The guest's next read wakes the store, and the rest can wait until then.
         if self.store.is_asleep() && !is_lower && !has_less_history {
@@ -294,5 +312,31 @@ impl Cache {
 
     pub fn set_disk_time(&self, nanos: u32) {
         self.disk_nanos.store(nanos, Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cache_without_ram_rests_the_guest_and_counts_the_reads_that_are_left_out() {
+        let dir = tempfile::tempdir().unwrap();
+        let swap = Options::new("vm".into(), dir.path().into(), MIN_TIER_SIZE);
+        let cache = Cache::open(&swap, ByteCount(64 << 20)).unwrap();
+        let counted = |blocks: u32| {
+            for number in 0..blocks.into() {
+                cache.note_read(Block { disk: 1, number }, false);
+            }
+            cache.take_reuses().0.count() as u32
+        };
+        let history = ByteCount(1 << 20);
+        cache.set_limits(ByteCount(0), history);
+        assert_eq!((counted(UNHEEDED - 1), cache.rest()), (UNHEEDED - 1, 0));
+        assert_eq!((counted(1), cache.rest()), (1, REST));
+        assert_eq!(counted(10), 10 * (REST + 1));
+
+        cache.set_limits(ByteCount(8 << 20), history);
+        assert_eq!((counted(2 * UNHEEDED), cache.rest()), (2 * UNHEEDED, 0));
     }
 }

@@ -13,16 +13,17 @@ pub struct Reuses {
 }
 
 impl Reuses {
-    pub(crate) fn note(&mut self, interval: Option<u32>) {
+    pub(crate) fn note(&mut self, interval: Option<u32>, reads: u32) {
+        let reads = f64::from(reads);
         let Some(interval) = interval else {
-            self.unknown += 1.0;
+            self.unknown += reads;
             return;
         };
         let (count, sum) = &mut self.known[interval.max(1).ilog2() as usize];
-        (*count, *sum) = (*count + 1.0, *sum + f64::from(interval));
+        (*count, *sum) = (*count + reads, *sum + reads * f64::from(interval));
     }
 
-    pub(in crate::sizing) fn count(&self) -> f64 {
+    pub(crate) fn count(&self) -> f64 {
         self.unknown + self.known.iter().map(|bucket| bucket.0).sum::<f64>()
     }
 

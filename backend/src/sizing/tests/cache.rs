@@ -31,7 +31,7 @@ fn run(rig: &mut Rig, loops: &[u64], seconds: usize) -> Vec<u64> {
             guest.file_refaults = guest.file_refaults.map(|count| count + reads);
             let cache = cache(vm);
             cache.reuses = Default::default();
-            (0..reads).for_each(|_| cache.reuses.note(Some(blocks as u32)));
+            cache.reuses.note(Some(blocks as u32), reads as u32);
             cache.hits += reads * cache.blocks / blocks.max(1);
             let grown = (cache.blocks + reads).min(blocks.max(cache.blocks));
             let kept = grown.min(plan.vms[&id].cache.limit.0 / 1024);
@@ -69,7 +69,7 @@ fn a_guest_lends_ram_from_the_first_blocks_that_it_reads_again() {
         vm.counters.cache_reads += 200;
         let cache = cache(vm);
         cache.reuses = Default::default();
-        (0..200).for_each(|_| cache.reuses.note(None));
+        cache.reuses.note(None, 200);
         cache.remembered += 200;
     }
     let plan = rig.step().vms[&0];
