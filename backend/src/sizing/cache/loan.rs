@@ -22,9 +22,18 @@ pub struct Lender {
     pub page_cache: Frames,
 }
 
+#[derive(Clone, Copy, Default)]
+pub struct Loan {
+    /// What the cache is worth lending now, and what it has.
+    pub wanted: Frames,
+    pub held: Frames,
+    /// The seconds in a second that it will save when it has grown to its cheapest size.
+    pub saving: f64,
+}
+
 impl Lender {
-    /// The cheapest size for the cache. A smaller guest swaps more, and reads more blocks again.
-    pub fn loan(&self, cache: &CacheModel, swap: &Model) -> Frames {
+    /// A smaller guest swaps more, and reads more blocks again.
+    pub fn loan(&self, cache: &CacheModel, swap: &Model) -> Loan {
         let trip = swap.costs().fault.max(LEAST_TRIP);
         let faults = |guest: Frames| swap.forecast(guest.0, 0.0).faults.max(1e-9);
         let lack = cache.lack(self.page_cache);
@@ -39,12 +48,20 @@ impl Lender {
         };
         let most = (self.shared - self.floor).min(cache.enough());
         if most <= Frames::ZERO {
-            return Frames::ZERO;
+            return Loan {
+                held,
+                ..Loan::default()
+            };
         }
         let sizes = sizes_up_to(most).chain([held.min(most)]);
         let best = sizes
             .map(|size| (size, cost(size)))
-            .min_by(|a, b| a.1.total_cmp(&b.1));
-        best.map_or(Frames::ZERO, |best| best.0).min(cache.wish())
+            .min_by(|a, b| a.1.total_cmp(&b.1))
+            .map_or(Frames::ZERO, |best| best.0);
+        Loan {
+            wanted: best.min(cache.wish()),
+            held,
+            saving: cost(Frames::ZERO) - cost(best),
+        }
     }
 }

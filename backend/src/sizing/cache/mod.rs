@@ -4,5 +4,5 @@
 mod loan;
 mod model;
 
-pub use self::loan::Lender;
+pub use self::loan::{Lender, Loan};
 pub use self::model::CacheModel;

@@ -262,6 +262,11 @@ impl Model {
             + spilled * doubt * prices.unforeseen_disk
     }
 
+    /// What a [`Self::cost`] comes to in each second, at the present pace.
+    pub(in crate::sizing) fn each_second(&self, cost: f64) -> f64 {
+        cost * self.rates.faults / self.forecast(self.guest, 0.0).faults.max(1.0)
+    }
+
     /// The pages that would go to disk if the pool gave up `frames`.
     pub(in crate::sizing) fn displaced_by(&self, frames: f64) -> f64 {
         let in_pool = self.holdings.pages - self.holdings.spilled_pages;
@@ -288,7 +293,7 @@ impl Model {
     }
 
     /// A guest that waits for the disk, or one whose burst has outrun its balloon.
-    fn wants_refill(&self) -> bool {
+    pub(in crate::sizing) fn wants_refill(&self) -> bool {
         let burst = self.guest > 0.0 && self.rates.writes > BUSY;
         self.holdings.spilled_pages > 0.0 && (self.rates.disk_faults > BUSY || burst)
     }

@@ -76,6 +76,48 @@ fn a_guest_lends_ram_from_the_first_blocks_that_it_reads_again() {
     assert!(plan.cache.limit >= mib(1), "{plan:?}");
 }
 
+/// The MiB that are aimed at for a guest with 100 MiB in its pool and `spilled` pages on disk. In each
+/// step it writes some pages, faults on 100 that it has only just written, and has `reads` from 16 MiB of blocks.
+fn target_while_paging(spilled: u64, reads: u32) -> u64 {
+    let mut rig = Rig::new([with_cache(budgeted_vm())]);
+    let store = &mut rig.sample().store;
+    (store.held, store.zones, store.records, store.stored_pages) =
+        (mib(100), mib(100), mib(100), (200 << 8) + spilled);
+    let spill = store.spill.as_mut().unwrap();
+    (spill.pages, spill.records) = (spilled, ByteCount(spilled * 2048));
+    rig.run(20);
+    for part in 0..16 {
+        rig.sample().refaults.add(f64::from(part << 8), 6.25);
+    }
+    for step in 1..=160 {
+        let vm = rig.vm(0);
+        let faults = &mut vm.counters.pool_faults;
+        (faults.count, faults.time) = (step * 100, Seconds(step as f64 * 1e-3));
+        vm.counters.written_pages += 10;
+        let reads = if step > 40 { reads } else { 0 };
+        vm.counters.cache_reads += u64::from(reads);
+        cache(vm).reuses = Default::default();
+        cache(vm).reuses.note(Some(16 << 8), reads);
+        rig.step();
+    }
+    rig.step().vms[&0].guest.target.unwrap().0 >> 20
+}
+
+#[test]
+fn a_cache_keeps_cold_swap_in_ram_only_if_it_saves_more_than_spilling_would() {
+    let [without, little_used, much_used] =
+        [0, 20, 2000].map(|reads| target_while_paging(0, reads));
+    assert!(without > 164, "{without}");
+    assert_eq!(little_used, without);
+    assert!(much_used < 156, "{much_used}");
+}
+
+#[test]
+fn a_guest_that_is_paging_to_the_spill_lends_its_cache_nothing() {
+    let [without, much_used] = [0, 2000].map(|reads| target_while_paging(1000, reads));
+    assert_eq!(much_used, without);
+}
+
 #[test]
 fn a_cache_that_nobody_reads_shrinks_to_nothing() {
     let mut rig = Rig::new([with_cache(plain_vm())]);

@@ -1,9 +1,9 @@
 //! Keeping one VM's guest and pool within its own budget.
 
 use super::pressure::{Pressure, Price};
-use super::split::{Balloon, Limits, Loan, Reason, Split};
+use super::split::{Balloon, Limits, Reason, Split};
 use super::stalls::Stalls;
-use crate::sizing::cache::{CacheModel, Lender};
+use crate::sizing::cache::{CacheModel, Lender, Loan};
 use crate::sizing::forecast::Model;
 use crate::sizing::limits::VmLimits;
 use crate::sizing::observation::{BalloonSample, Sample};
@@ -210,10 +210,7 @@ fn loan(vm: &Situation<'_>, budget: Budget, balloon: BalloonSample) -> Loan {
         guest,
         page_cache: (balloon.available).map_or(guest / 2.0, |bytes| guest.min(bytes.into())),
     };
-    Loan {
-        wanted: lender.loan(vm.cache, vm.model).0,
-        held: vm.cache.held().0,
-    }
+    lender.loan(vm.cache, vm.model)
 }
 
 /// Files that the guest reads again through its cache are no pressure, since the loan has weighed

@@ -2,6 +2,7 @@
 
 use super::pressure::Price;
 use super::tariff::Tariff;
+use crate::sizing::cache::Loan;
 use crate::sizing::forecast::Model;
 
 /// Target sizes are this share of the budget apart.
@@ -80,13 +81,6 @@ pub fn cheapest(targets: impl IntoIterator<Item = f64>, cost: impl Fn(f64) -> f6
     Some(priced.min_by(|a, b| a.1.total_cmp(&b.1))?.0)
 }
 
-/// The frames that the cache would be worth to the guest, and those that it has.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Loan {
-    pub wanted: f64,
-    pub held: f64,
-}
-
 /// A floor that pressure has raised for a while.
 #[derive(Default)]
 struct Respite {
@@ -140,6 +134,7 @@ pub struct Split {
     /// The size that was last found cheapest for the guest, unless its need forced that.
     chosen: Option<f64>,
     loan: Loan,
+    is_lending: bool,
     /// What the last step left the cache.
     lent: f64,
 }
@@ -163,6 +158,16 @@ impl Split {
         let is_crowded = anon < frames && model.holdings.frames > limits.budget * CROWDING;
         self.is_crowded = is_crowded || (self.is_crowded && self.respite.is_recent());
         self.tariff.relief(model, frames, self.is_crowded)
+    }
+
+    /// The cache's part of `spare` frames. While it has any, the pool gets all that it needs, so the
+    /// guest loses the `forgone` seconds in a second that spilling would have saved it.
+    fn lend(&mut self, model: &Model, spare: f64, forgone: f64) -> f64 {
+        // Otherwise each burst of rereads would fetch the whole spill, only to write it out again.
+        let would_refill = !self.is_lending && model.wants_refill();
+        let lent = self.loan.wanted.0.min(spare);
+        self.is_lending = lent > 0.0 && self.loan.saving >= forgone && !would_refill;
+        if self.is_lending { lent } else { 0.0 }
     }
 
     /// Call it after each observation. `seconds` have passed since the last call.
@@ -218,7 +223,9 @@ impl Split {
         let need = model.need_at_once().max(limits.pool_min);
         // The cache has only what the guest can spare once the pool has all that it needs.
         let (kept, least) = (need.min(limits.pool_max), limits.guest_min.max(guest_need));
-        let lent = self.loan.wanted.min(budget - kept - least).max(0.0);
+        let unspilled = (budget - need).max(floor).min(best);
+        let forgone = model.each_second(cost(unspilled) - cost(best));
+        let lent = self.lend(model, budget - kept - least, forgone);
         let (mut guest_target, floor) = match lent > 0.0 {
             true => ((budget - kept - lent).min(top), least),
             false => (best.max(budget - need).min(top), floor),
@@ -258,7 +265,7 @@ impl Split {
         let request = if guest_target < guest {
             guest_target.max(guest - budget * PROBE)
         } else {
-            let free = budget - model.holdings.frames - self.loan.held;
+            let free = budget - model.holdings.frames - self.loan.held.0;
             if guest_need > ceiling {
                 guest_need
             } else {
