@@ -28,7 +28,7 @@ mod why;
 
 pub use self::forecast::{
     Costs, Curve, Forecast, Forecaster, Holdings, Model, Observation, Rates, Refaults, Retention,
-    Reuses, Sampler, Stack, Timed, Work,
+    Reuses, Sampler, Stack, Timed, Work, cheapest,
 };
 pub use self::host_policy::Policy;
 pub(crate) use self::host_policy::spare;
@@ -43,5 +43,5 @@ pub use self::plan::{
 };
 pub use self::share::{Claim, share};
 pub use self::units::{Frames, Seconds};
-pub use self::vm::{Balloon, Limits, Plan, Reason, Split, cheapest};
+pub use self::vm::{Balloon, Limits, Plan, Reason, Split};
 pub use self::why::Why;

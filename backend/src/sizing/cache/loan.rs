@@ -1,7 +1,7 @@
 //! What a guest under a budget should lend its cache.
 
 use super::model::{CacheModel, sizes_up_to};
-use crate::sizing::forecast::Model;
+use crate::sizing::forecast::{Model, cheapest};
 use crate::sizing::units::{Frames, Seconds};
 
 /// The least that a page's trip out of the guest and back is priced at.
@@ -54,10 +54,8 @@ impl Lender {
             };
         }
         let sizes = sizes_up_to(most).chain([held.min(most)]);
-        let best = sizes
-            .map(|size| (size, cost(size)))
-            .min_by(|a, b| a.1.total_cmp(&b.1))
-            .map_or(Frames::ZERO, |best| best.0);
+        let best = cheapest(sizes.map(|size| size.0), |size| cost(Frames(size)))
+            .map_or(Frames::ZERO, Frames);
         Loan {
             wanted: best.min(cache.wish()),
             held,

@@ -109,6 +109,12 @@ impl Meter {
     }
 }
 
+/// The target of least cost. A tie goes to the earlier one.
+pub fn cheapest(targets: impl IntoIterator<Item = f64>, cost: impl Fn(f64) -> f64) -> Option<f64> {
+    let priced = targets.into_iter().map(|target| (target, cost(target)));
+    Some(priced.min_by(|a, b| a.1.total_cmp(&b.1))?.0)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

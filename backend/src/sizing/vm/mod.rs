@@ -23,5 +23,5 @@ mod swap_floor;
 mod tariff;
 
 pub use self::policy::{Grant, QUIET, VmPolicy};
-pub use self::split::{Balloon, Limits, Plan, Reason, Split, cheapest};
+pub use self::split::{Balloon, Limits, Plan, Reason, Split};
 pub use self::stake::Stake;

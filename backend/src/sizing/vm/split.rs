@@ -3,7 +3,7 @@
 use super::pressure::Price;
 use super::tariff::Tariff;
 use crate::sizing::cache::Loan;
-use crate::sizing::forecast::Model;
+use crate::sizing::forecast::{Model, cheapest};
 
 /// Target sizes are this share of the budget apart.
 const GRID: f64 = 1.0 / 64.0;
@@ -73,12 +73,6 @@ pub struct Plan {
     pub guest: f64,
     pub pool: f64,
     pub reason: Reason,
-}
-
-/// The target of least cost. A tie goes to the earlier one.
-pub fn cheapest(targets: impl IntoIterator<Item = f64>, cost: impl Fn(f64) -> f64) -> Option<f64> {
-    let priced = targets.into_iter().map(|target| (target, cost(target)));
-    Some(priced.min_by(|a, b| a.1.total_cmp(&b.1))?.0)
 }
 
 /// A floor that pressure has raised for a while.
@@ -162,11 +156,11 @@ impl Split {
 
     /// The cache's part of `spare` frames. While it has any, the pool gets all that it needs, so the
     /// guest loses the `forgone` seconds in a second that spilling would have saved it.
-    fn lend(&mut self, model: &Model, spare: f64, forgone: f64) -> f64 {
+    fn lend(&mut self, model: &Model, spare: f64, forgone: impl FnOnce() -> f64) -> f64 {
         // Otherwise each burst of rereads would fetch the whole spill, only to write it out again.
         let would_refill = !self.is_lending && model.wants_refill();
         let lent = self.loan.wanted.0.min(spare);
-        self.is_lending = lent > 0.0 && self.loan.saving >= forgone && !would_refill;
+        self.is_lending = lent > 0.0 && !would_refill && self.loan.saving >= forgone();
         if self.is_lending { lent } else { 0.0 }
     }
 
@@ -224,7 +218,7 @@ impl Split {
         // The cache has only what the guest can spare once the pool has all that it needs.
         let (kept, least) = (need.min(limits.pool_max), limits.guest_min.max(guest_need));
         let unspilled = (budget - need).max(floor).min(best);
-        let forgone = model.each_second(cost(unspilled) - cost(best));
+        let forgone = || model.each_second(cost(unspilled) - cost(best));
         let lent = self.lend(model, budget - kept - least, forgone);
         let (mut guest_target, floor) = match lent > 0.0 {
             true => ((budget - kept - lent).min(top), least),
