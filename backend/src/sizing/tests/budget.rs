@@ -112,8 +112,8 @@ fn file_faults_spill_pages_in_use_only_if_the_guest_has_little_left_to_swap() {
         |distance, report| sizes_while_rereading(Rig::settled(), distance, report).len() > 1;
     assert!(is_relieved(100.0, |_, _| ()));
     assert!(!is_relieved(30_000.0, |_, _| ()));
-    assert!(!is_relieved(30_000.0, |guest, _| guest.anon = Some(mib(40))));
-    assert!(is_relieved(30_000.0, |guest, _| guest.anon = Some(mib(20))));
+    assert!(!is_relieved(30_000.0, |guest, _| guest.anon = Some(mib(56))));
+    assert!(is_relieved(30_000.0, |guest, _| guest.anon = Some(mib(40))));
 }
 
 #[test]

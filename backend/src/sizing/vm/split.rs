@@ -14,7 +14,8 @@ const PROBE: f64 = 1.0 / 32.0;
 const LEAST_SAVING: f64 = 0.1;
 /// What it is given back for each report of pressure.
 const RELIEF: f64 = 1.0 / 8.0;
-/// A pool with less of the budget than this is not what keeps a guest's files out of RAM.
+/// A pool keeps a guest's files out of RAM if it has more of the budget than this, and the guest
+/// has less left to swap.
 const CROWDING: f64 = 3.0 / 16.0;
 /// Seconds after pressure in which the guest is not made smaller.
 const RESPITE: f64 = 30.0;
@@ -149,7 +150,7 @@ impl Split {
     /// The guest has `anon` frames left that it could swap out.
     pub(super) fn price_of_relief(&mut self, model: &Model, limits: &Limits, anon: f64) -> Price {
         let frames = limits.budget * RELIEF;
-        let is_crowded = anon < frames && model.holdings.frames > limits.budget * CROWDING;
+        let is_crowded = (anon..model.holdings.frames).contains(&(limits.budget * CROWDING));
         self.is_crowded = is_crowded || (self.is_crowded && self.respite.is_recent());
         self.tariff.relief(model, frames, self.is_crowded)
     }
