@@ -6,8 +6,10 @@ use crate::sizing::units::{Frames, Seconds};
 
 /// The least that a page's trip out of the guest and back is priced at.
 const LEAST_TRIP: f64 = 10e-6;
-/// What reading a block again costs the guest and the host, from wherever it comes.
-const REREAD: Seconds = Seconds(5e-6);
+/// The most CPU time that a guest takes to read a block again, from wherever it comes: in
+/// trips, and in all. The second is what an emulated guest needs.
+const REREAD_TRIPS: f64 = 4.0;
+const LONGEST_REREAD: Seconds = Seconds(200e-6);
 /// The share of its time that a guest must gain by taking all of its cache's RAM back.
 const INERTIA: f64 = 0.002;
 
@@ -20,6 +22,8 @@ pub struct Lender {
     /// What it has now, and the part of that which holds files, or could.
     pub guest: Frames,
     pub page_cache: Frames,
+    /// The share of a CPU that it uses. Any of that may go to reading blocks again.
+    pub work: f64,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -35,6 +39,8 @@ impl Lender {
     /// A smaller guest swaps more, and reads more blocks again.
     pub fn loan(&self, cache: &CacheModel, swap: &Model) -> Loan {
         let trip = swap.costs().fault.max(LEAST_TRIP);
+        let work_for_each = self.work / cache.reads().max(1.0);
+        let reread = Seconds(work_for_each.min(trip * REREAD_TRIPS)).min(LONGEST_REREAD);
         let faults = |guest: Frames| swap.forecast(guest.0, 0.0).faults.max(1e-9);
         let lack = cache.lack(self.page_cache);
         let held = cache.held();
@@ -44,7 +50,7 @@ impl Lender {
             let trips = swap.rates.faults * faults(guest) / faults(self.guest)
                 + swap.rates.writes * (1.0 - guest.0 / self.shared.min(self.ram).0);
             let kept = size.min(held).0 / self.shared.0;
-            rereads * cache.cost(size, REREAD) + trips * trip - INERTIA * kept
+            rereads * cache.cost(size, reread) + trips * trip - INERTIA * kept
         };
         let most = (self.shared - self.floor).min(cache.enough());
         if most <= Frames::ZERO {

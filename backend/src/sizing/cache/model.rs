@@ -109,7 +109,12 @@ impl CacheModel {
         self.last.held.into()
     }
 
-    /// The blocks that the guest has lately read again in a second, at most.
+    /// The blocks that the guest has lately read again in a second.
+    pub fn reads(&self) -> f64 {
+        self.reuses.count()
+    }
+
+    /// The same, at most.
     pub fn peak_reads(&self) -> f64 {
         self.peak_reads
     }
@@ -194,12 +199,12 @@ impl CacheModel {
         (known + part(&(self.unproven(), self.reuses.unknown * DOUBT))) * self.fit()
     }
 
-    /// The seconds in a second that the guest would wait for its disk, and spend on reading
-    /// again at `each` for a block.
+    /// The seconds in a second that the guest would spend on reading blocks again. Its own work
+    /// takes `each` for a block, and overlaps the disk's. So a hit saves only the rest of that.
     pub fn cost(&self, size: Frames, each: Seconds) -> f64 {
-        let reads = self.reuses.count();
+        let reads = self.reads();
         let disk = self.last.disk_time.max(DISK.0).min(DISK.1);
-        reads * each.0 + (reads - self.hits(size)) * disk.0
+        reads * each.0 + (reads - self.hits(size)) * (disk - each).0.max(0.0)
     }
 
     /// Its case for up to `most`.

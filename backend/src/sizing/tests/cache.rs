@@ -3,8 +3,9 @@
 use super::*;
 use crate::sizing::observation::CacheSample;
 
-/// Its blocks compress to a quarter.
+/// Its blocks compress to a quarter, and it does nothing but wait for them.
 fn with_cache(mut vm: VmObservation) -> VmObservation {
+    vm.cpu_time = Some(Seconds(0.0));
     vm.cache_max = mib(1024);
     sample(&mut vm).cache = Some(CacheSample {
         size: mib(4096),
@@ -74,6 +75,30 @@ fn a_guest_lends_ram_from_the_first_blocks_that_it_reads_again() {
     }
     let plan = rig.step().vms[&0];
     assert!(plan.cache.limit >= mib(1), "{plan:?}");
+}
+
+/// A guest that has gone round 200 MiB of a disk that takes hardly longer than its own work may.
+fn on_a_fast_disk(is_busy: bool) -> Rig {
+    let mut vm = with_cache(budgeted_vm());
+    cache(&mut vm).disk_time = Seconds(45e-6);
+    // One whose CPU time is not known counts as busy.
+    vm.cpu_time.take_if(|_| is_busy);
+    let mut rig = Rig::new([vm]);
+    rig.run(20);
+    run(&mut rig, &[200], 40);
+    rig
+}
+
+#[test]
+fn a_guest_lends_nothing_for_a_disk_that_it_does_not_wait_for() {
+    let [waiting, busy] = [false, true].map(|is_busy| cache(on_a_fast_disk(is_busy).vm(0)).held);
+    assert!(waiting >= mib(49) && busy == mib(0), "{waiting} {busy}");
+}
+
+#[test]
+fn files_read_again_are_pressure_if_the_cache_is_worth_no_loan() {
+    let whys = [false, true].map(|is_busy| on_a_fast_disk(is_busy).run(1).why);
+    assert_eq!(whys, [Why::Demand, Why::GuestPressure]);
 }
 
 /// The MiB that are aimed at for a guest with 100 MiB in its pool and `spilled` pages on disk. In each

@@ -163,10 +163,10 @@ impl VmBudget {
         let anon = vm.sample.guest.anon.map_or(Frames::UNLIMITED, Frames::from);
         (self.split).set_contested(vm.allotment.is_some_and(|part| part <= budget.whole));
         let price = self.split.price_of_relief(vm.model, &limits, anon.0);
-        let signs = self
-            .pressure
-            .signs(vm.now, vm.sample.guest, beside_cache(vm, budget, price));
-        self.split.set_loan(loan(vm, budget, balloon));
+        let loan = loan(vm, budget, balloon);
+        let price = beside_cache(loan, vm, budget, price);
+        let signs = self.pressure.signs(vm.now, vm.sample.guest, price);
+        self.split.set_loan(loan);
         let balloon = Balloon {
             guest: Frames::from(balloon.guest).0,
             ram: Frames::from(balloon.ram).0,
@@ -209,15 +209,18 @@ fn loan(vm: &Situation<'_>, budget: Budget, balloon: BalloonSample) -> Loan {
         ram: balloon.ram.into(),
         guest,
         page_cache: (balloon.available).map_or(guest / 2.0, |bytes| guest.min(bytes.into())),
+        work: vm.stalls.work.0,
     };
     lender.loan(vm.cache, vm.model)
 }
 
-/// Files that the guest reads again through its cache are no pressure, since the loan has weighed
-/// them. For others, relief comes from the cache first, and so spills nothing.
-fn beside_cache(vm: &Situation<'_>, budget: Budget, mut price: Price) -> Price {
-    if vm.cache.held() > budget.whole * CACHE_CRUMB {
+/// Files that the guest reads again through a cache that is worth a loan are no pressure, since the
+/// loan has weighed them. For others, relief comes from the cache first, and so spills nothing.
+fn beside_cache(loan: Loan, vm: &Situation<'_>, budget: Budget, mut price: Price) -> Price {
+    if loan.held > budget.whole * CACHE_CRUMB {
         price.each_second = 0.0;
+    } else if loan.wanted == Frames::ZERO {
+        return price;
     }
     price.each_second += vm.cache.peak_reads() * CACHED_REREADS;
     price

@@ -61,7 +61,7 @@ pub struct Stalls {
     /// What the guest has been asked to keep free.
     pub spare: Frames,
     /// The share of a CPU that it uses for its own ends.
-    work: Rate,
+    pub work: Rate,
     cpu_time: Option<Seconds>,
     file_reads: FileReads,
     before: Option<(Counters, GuestSample)>,
