@@ -16,6 +16,9 @@ const DAEMON_MIB: u64 = 6;
 pub const BUDGET_MIB: u64 = RAM_MIB - DAEMON_MIB;
 const AMPLE_MIB: u64 = 1536;
 const SWAP_BYTES: u64 = 2 << 30;
+/// The initramfs would pin these 3 MiB, which no rival has. A guest with a root disk would evict them.
+const DROP_CACHE_TOOLS: &str = "rm /bin/dmsetup /modules/dm-mod.ko /modules/pagepress_cache.ko
+    rm -f /lib/libdevmapper.* /lib/libm.* /lib/libpcre2* /lib/libselinux.* /lib/libudev.*";
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize, ValueEnum)]
 pub enum Swap {
@@ -171,6 +174,7 @@ impl Machine {
                 let cached = guest.cache(serial)?;
                 guest.run(&format!("ln -sf {cached} /dev/{serial}"))?;
             }
+            guest.run(DROP_CACHE_TOOLS)?;
         }
         Ok(Self {
             guest,
