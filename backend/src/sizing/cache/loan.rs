@@ -36,11 +36,17 @@ pub struct Loan {
 }
 
 impl Lender {
+    /// The time that the guest's own work on a block costs it. That work is mostly done while it
+    /// would wait anyway, unless it is busy.
+    fn reread(&self, cache: &CacheModel, trip: f64) -> Seconds {
+        let most = Seconds(self.work / cache.reads().max(1.0));
+        most.min(Seconds(trip * REREAD_TRIPS)).min(LONGEST_REREAD) * self.work
+    }
+
     /// A smaller guest swaps more, and reads more blocks again.
     pub fn loan(&self, cache: &CacheModel, swap: &Model) -> Loan {
         let trip = swap.costs().fault.max(LEAST_TRIP);
-        let work_for_each = self.work / cache.reads().max(1.0);
-        let reread = Seconds(work_for_each.min(trip * REREAD_TRIPS)).min(LONGEST_REREAD);
+        let reread = self.reread(cache, trip);
         let faults = |guest: Frames| swap.forecast(guest.0, 0.0).faults.max(1e-9);
         let lack = cache.lack(self.page_cache);
         let held = cache.held();
