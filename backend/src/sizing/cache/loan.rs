@@ -1,15 +1,13 @@
 //! What a guest under a budget should lend its cache.
 
 use super::model::{CacheModel, sizes_up_to};
-use crate::sizing::forecast::{Model, cheapest};
+use crate::sizing::forecast::{Model, REREAD_WORK, cheapest};
 use crate::sizing::units::{Frames, Seconds};
 
 /// The least that a page's trip out of the guest and back is priced at.
 const LEAST_TRIP: f64 = 10e-6;
-/// The most CPU time that a guest takes to read a block again, from wherever it comes: in
-/// trips, and in all. The second is what an emulated guest needs.
+/// The most CPU time that a guest takes to read a block again, from wherever it comes, in trips.
 const REREAD_TRIPS: f64 = 4.0;
-const LONGEST_REREAD: Seconds = Seconds(200e-6);
 /// The share of its time that a guest must gain by taking all of its cache's RAM back.
 const INERTIA: f64 = 0.002;
 
@@ -39,8 +37,8 @@ impl Lender {
     /// The time that the guest's own work on a block costs it. That work is mostly done while it
     /// would wait anyway, unless it is busy.
     fn reread(&self, cache: &CacheModel, trip: f64) -> Seconds {
-        let most = Seconds(self.work / cache.reads().max(1.0));
-        most.min(Seconds(trip * REREAD_TRIPS)).min(LONGEST_REREAD) * self.work
+        let most = Seconds(self.work / cache.mean_reads().max(1.0));
+        most.min(Seconds(trip * REREAD_TRIPS)).min(REREAD_WORK) * self.work
     }
 
     /// A smaller guest swaps more, and reads more blocks again.

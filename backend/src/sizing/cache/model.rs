@@ -110,7 +110,7 @@ impl CacheModel {
     }
 
     /// The blocks that the guest has lately read again in a second.
-    pub fn reads(&self) -> f64 {
+    pub fn mean_reads(&self) -> f64 {
         self.reuses.count()
     }
 
@@ -156,7 +156,7 @@ impl CacheModel {
 
     /// The share of the reads whose interval is not known.
     fn unknown(&self) -> f64 {
-        self.reuses.unknown / self.reuses.count().max(f64::MIN_POSITIVE)
+        self.reuses.unknown / self.mean_reads().max(f64::MIN_POSITIVE)
     }
 
     /// How many blocks the guest goes round.
@@ -184,7 +184,7 @@ impl CacheModel {
     pub fn enough(&self) -> Frames {
         let blocks = self.working_set().min(Frames::from(self.last.size).0);
         let all = self.overhead() + Frames(blocks * self.frames_per_block());
-        match self.reuses.count() > BUSY {
+        match self.mean_reads() > BUSY {
             true => all.max(self.wish()).min(self.max),
             false => self.wish(),
         }
@@ -202,7 +202,7 @@ impl CacheModel {
     /// The seconds in a second that the guest would spend on reading blocks again. Its own work
     /// takes `each` for a block, and overlaps the disk's. So a hit saves only the rest of that.
     pub fn cost(&self, size: Frames, each: Seconds) -> f64 {
-        let reads = self.reads();
+        let reads = self.mean_reads();
         let disk = self.last.disk_time.max(DISK.0).min(DISK.1);
         reads * each.0 + (reads - self.hits(size)) * (disk - each).0.max(0.0)
     }

@@ -1,5 +1,10 @@
 //! What a fault costs, as measured.
 
+use crate::sizing::units::Seconds;
+
+/// A guest's own work for a file page that it reads again, often by itself. An emulated guest
+/// needs about this much.
+pub const REREAD_WORK: Seconds = Seconds(200e-6);
 /// Means cover about this many of the latest events.
 const WINDOW: f64 = 2000.0;
 /// An interval with fewer faults says little about the guest's pace.

@@ -10,7 +10,7 @@ mod model;
 mod reuses;
 mod stack;
 
-pub use self::costs::{Costs, Timed, Work, cheapest};
+pub use self::costs::{Costs, REREAD_WORK, Timed, Work, cheapest};
 pub use self::curve::{Curve, Forecast, Forecaster};
 pub(super) use self::model::{DOUBT, Prices};
 pub use self::model::{Holdings, Model, Observation, Rates, Retention};

@@ -150,7 +150,8 @@ impl Split {
     /// The guest has `anon` frames left that it could swap out.
     pub(super) fn price_of_relief(&mut self, model: &Model, limits: &Limits, anon: f64) -> Price {
         let frames = limits.budget * RELIEF;
-        let is_crowded = (anon..model.holdings.frames).contains(&(limits.budget * CROWDING));
+        let crowding = limits.budget * CROWDING;
+        let is_crowded = anon <= crowding && model.holdings.frames > crowding;
         self.is_crowded = is_crowded || (self.is_crowded && self.respite.is_recent());
         self.tariff.relief(model, frames, self.is_crowded)
     }

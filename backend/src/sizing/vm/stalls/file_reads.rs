@@ -1,11 +1,10 @@
 //! What it costs a guest to read files again. Its own stall times leave out most of that.
 
+use crate::sizing::forecast::REREAD_WORK;
 use crate::sizing::mean::Rate;
 use crate::sizing::observation::GuestSample;
 use crate::sizing::units::Seconds;
 
-/// The guest's own work for such a page, which it often reads by itself.
-const PAGE_WORK: Seconds = Seconds(200e-6);
 /// The guest and QEMU report at different moments, so their counts are compared over this long.
 const WINDOW: Seconds = Seconds(5.0);
 
@@ -36,7 +35,7 @@ impl FileReads {
                 )
             });
         let Some((earlier, later)) = was.file_refaults.zip(guest.file_refaults) else {
-            return (reads, waited.max(PAGE_WORK * reads));
+            return (reads, waited.max(REREAD_WORK * reads));
         };
         let pages = later.saturating_sub(earlier) as f64;
         self.refaults.follow(pages, elapsed, WINDOW);
@@ -44,6 +43,6 @@ impl FileReads {
         self.waited.follow(waited.0, elapsed, WINDOW);
         // With readahead, many pages share a read. And other reads are not for want of RAM.
         let wait = self.waited.0 / self.reads.0.max(self.refaults.0).max(f64::MIN_POSITIVE);
-        (pages, (PAGE_WORK + Seconds(wait)) * pages)
+        (pages, (REREAD_WORK + Seconds(wait)) * pages)
     }
 }
